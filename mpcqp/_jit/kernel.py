@@ -1,0 +1,147 @@
+"""Decorators for code that runs only inside compiled functions.
+
+A call between two `njit` functions optimises the callee and generates its machine code again
+in every caller, all the way up. Kernels are only lowered; the entry point that links them
+optimises each one once, which is what keeps the first compilation short.
+"""
+
+from collections.abc import Callable
+from functools import cache, partial, wraps
+from typing import Any, TypeVar, cast
+
+from llvmlite import ir
+from numba.core import compiler, types
+from numba.core.codegen import JITCodeLibrary
+from numba.core.registry import cpu_target
+from numba.core.typing.templates import AbstractTemplate, infer_global, signature
+from numba.extending import lower_builtin
+
+Function = TypeVar("Function", bound=Callable[..., Any])
+Emitter = Callable[[Any, ir.IRBuilder, list[ir.Value]], Any]
+Definition = tuple[types.Type, Emitter] | None
+"""A primitive's result type and code generator for some argument types; None if they do not fit."""
+
+F64, I64, I32 = ir.DoubleType(), ir.IntType(64), ir.IntType(32)
+ADDRESS = ir.IntType(8).as_pointer()
+
+
+def register(key: Any, define: Callable[..., Definition], *patterns: tuple[Any, ...]) -> None:
+    """Teach numba the function or operator `key`, for arguments that match a pattern."""
+
+    class Template(AbstractTemplate):
+        def generic(self, args: tuple[types.Type, ...], kws: dict[str, Any]) -> Any:
+            plain = [types.unliteral(arg) for arg in args]
+            definition = None if kws else define(*plain)
+            return definition and signature(definition[0], *plain)
+
+    def lower(context: Any, builder: ir.IRBuilder, sig: Any, args: list[ir.Value]) -> Any:
+        definition = define(*sig.args)
+        assert definition is not None
+        result = definition[1](context, builder, list(args))
+        return context.get_dummy_value() if result is None else result
+
+    Template.key = key
+    infer_global(key, types.Function(Template))
+    for pattern in patterns or [(types.VarArg(types.Any),)]:
+        lower_builtin(key, *pattern)(lower)
+
+
+def primitive(define: Callable[..., Definition]) -> Callable[..., Any]:
+    """A function written in LLVM IR. `define` receives the types of the arguments."""
+
+    @wraps(define)
+    def stub(*args: Any) -> Any:
+        raise TypeError(f"{stub.__name__} can only be called from compiled code")
+
+    register(stub, define)
+    stub.define = define  # type: ignore[attr-defined]
+    return stub
+
+
+def call_llvm(builder: ir.IRBuilder, name: str, result: ir.Type, *args: ir.Value) -> ir.Value:
+    """Call the LLVM intrinsic or C function `name`."""
+    function = builder.module.globals.get(name)
+    if function is None:
+        function = ir.Function(builder.module, ir.FunctionType(result, [arg.type for arg in args]), name)
+    return builder.call(function, args)
+
+
+class _Unoptimised(JITCodeLibrary):
+    """A library that is only ever linked into another."""
+
+    attributes: tuple[str, ...] = ()
+
+    def add_ir_module(self, module: ir.Module) -> None:
+        for function in module.functions:
+            if not function.is_declaration:
+                for attribute in self.attributes:
+                    function.attributes.add(attribute)
+        super().add_ir_module(module)
+
+    def _optimize_final_module(self) -> None:
+        pass
+
+    def _finalize_final_module(self) -> None:
+        self._finalized = True
+
+
+def _kernel(inlining: str, function: Function) -> Function:
+    @cache
+    def specialise(*args: types.Type) -> Any:
+        flags = compiler.Flags()
+        flags.no_compile = flags.no_cpython_wrapper = flags.no_cfunc_wrapper = True
+        flags.error_model = "numpy"
+        context = cpu_target.target_context
+        library = _Unoptimised(context.codegen(), function.__name__)
+        # Loops are short and already vectorised: `optsize` stops LLVM from unrolling them.
+        library.attributes = (inlining, "optsize")
+        return compiler.compile_extra(cpu_target.typing_context, context, function, args, None, flags, {}, library)
+
+    @wraps(function)
+    def define(*args: types.Type) -> Definition:
+        compiled = specialise(*args)
+
+        def emit(context: Any, builder: ir.IRBuilder, values: list[ir.Value]) -> Any:
+            context.add_linking_libs([compiled.library])
+            return context.call_internal_no_propagate(builder, compiled.fndesc, compiled.signature, values)[1]
+
+        return compiled.signature.return_type, emit
+
+    stub: Any = primitive(define)
+    stub.specialise = specialise
+    return cast(Function, stub)
+
+
+def kernel(function: Function) -> Function:
+    """Compile `function` for the argument types it is called with. It must not raise or allocate."""
+    return _kernel("noinline", function)
+
+
+def inline(function: Function) -> Function:
+    """A `kernel` that is merged into its callers."""
+    return _kernel("alwaysinline", function)
+
+
+@primitive
+def task_address(task: types.Type, record: types.Type) -> Definition:
+    """Address of the kernel `task(record, index)`, for `call_task`."""
+    compiled = task.typing_key.specialise(record, types.int64)
+
+    def emit(context: Any, builder: ir.IRBuilder, values: list[ir.Value]) -> ir.Value:
+        context.add_linking_libs([compiled.library])
+        return builder.ptrtoint(context.declare_function(builder.module, compiled.fndesc), I64)
+
+    return types.int64, emit
+
+
+@primitive
+def call_task(task: types.Type, record: types.Type, index: types.Type) -> Definition:
+    """Call the kernel at address `task` with the record at address `record`."""
+
+    def emit(context: Any, builder: ir.IRBuilder, values: list[ir.Value]) -> None:
+        args = (types.voidptr, types.int64)
+        pointer = context.call_conv.get_function_type(types.none, args).as_pointer()
+        call = partial(context.call_conv.call_function, builder, builder.inttoptr(values[0], pointer))
+        call(types.none, args, [builder.inttoptr(values[1], ADDRESS), values[2]])
+
+    return types.none, emit

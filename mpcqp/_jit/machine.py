@@ -1,0 +1,79 @@
+"""What depends on the processor: its registers, atomic operations and floating-point mode."""
+
+import platform
+import sys
+from typing import Any
+
+from llvmlite import ir
+from numba.core import cgutils, config, types
+from numba.core.codegen import get_host_cpu_features
+
+from .kernel import ADDRESS, I32, I64, Definition, call_llvm, primitive
+from .views import Cursor
+
+_X86 = platform.machine().lower() in ("x86_64", "amd64")
+_FLUSH_TO_ZERO, _DENORMALS_ARE_ZERO = 0x8000, 0x0040
+_FEATURES = get_host_cpu_features() if config.CPU_FEATURES is None else config.CPU_FEATURES
+
+WIDE_REGISTERS = "+avx512f" in _FEATURES
+"""Whether there are 32 registers that each hold a Vec."""
+
+
+def _word(builder: ir.IRBuilder, view: types.Type, args: list[ir.Value]) -> ir.Value:
+    return Cursor.unpack(builder, view, args[0]).address(I64)
+
+
+@primitive
+def load_acquire(view: types.Type) -> Definition:
+    """`view[0]`, and everything that the thread which stored it wrote before."""
+    return types.int64, lambda context, builder, args: builder.load_atomic(_word(builder, view, args), "acquire", 8)
+
+
+@primitive
+def store_release(view: types.Type, value: types.Type) -> Definition:
+    def emit(context: Any, builder: ir.IRBuilder, args: list[ir.Value]) -> None:
+        builder.store_atomic(args[1], _word(builder, view, args), "release", 8)
+
+    return types.none, emit
+
+
+@primitive
+def compare_and_swap(view: types.Type, expected: types.Type, value: types.Type) -> Definition:
+    """Store `value` in `view[0]` if that holds `expected`, and say whether it did."""
+
+    def emit(context: Any, builder: ir.IRBuilder, args: list[ir.Value]) -> ir.Value:
+        return builder.extract_value(builder.cmpxchg(_word(builder, view, args), *args[1:], "acq_rel", "acquire"), 1)
+
+    return types.boolean, emit
+
+
+@primitive
+def yield_processor() -> Definition:
+    def emit(context: Any, builder: ir.IRBuilder, args: list[ir.Value]) -> None:
+        call_llvm(builder, "SwitchToThread" if sys.platform == "win32" else "sched_yield", I32)
+
+    return types.none, emit
+
+
+def _set_mode(builder: ir.IRBuilder, mode: ir.Value) -> None:
+    slot = cgutils.alloca_once_value(builder, mode)
+    call_llvm(builder, "llvm.x86.sse.ldmxcsr", ir.VoidType(), builder.bitcast(slot, ADDRESS))
+
+
+@primitive
+def flush_subnormals() -> Definition:
+    """Make this thread treat subnormal numbers, which x86 is slow on, as zero. Returns the old mode."""
+
+    def emit(context: Any, builder: ir.IRBuilder, args: list[ir.Value]) -> ir.Value:
+        slot = cgutils.alloca_once_value(builder, I32(0))
+        if _X86:
+            call_llvm(builder, "llvm.x86.sse.stmxcsr", ir.VoidType(), builder.bitcast(slot, ADDRESS))
+            _set_mode(builder, builder.or_(builder.load(slot), I32(_FLUSH_TO_ZERO | _DENORMALS_ARE_ZERO)))
+        return builder.load(slot)
+
+    return types.int32, emit
+
+
+@primitive
+def restore_mode(mode: types.Type) -> Definition:
+    return types.none, lambda context, builder, args: _set_mode(builder, args[0]) if _X86 else None

@@ -1,0 +1,126 @@
+"""Threads that share the jobs of one solve.
+
+Entering a `prange` costs 2 to 80 µs, depending on numba's threading layer, and an iteration has
+up to ten parallel jobs. So a solve enters one `prange`, whose iterations all call `serve`. The
+first to arrive leads: it runs the method and posts jobs. The others wait for jobs. The leader
+does any share that no helper has claimed, so it never waits for a thread that has not started.
+"""
+
+from typing import Any
+
+import numpy as np
+from llvmlite import ir
+from numba.core import types
+
+from .kernel import I64, Definition, call_task, inline, kernel, primitive, task_address
+from .machine import compare_and_swap, flush_subnormals, load_acquire, restore_mode, store_release, yield_processor
+from .record import Record, record_at, zeros
+from .views import Ints, Ints2
+
+_SERIAL, _TASK, _RECORD, _COUNT = range(4)
+_DISMISSED = -1
+_SPINS_BEFORE_YIELD = 20_000
+
+
+class Team(Record):
+    size: int
+    job: Ints  # the posted job: its serial number, task, record and count of indices
+    claimed: Ints2  # [worker, 0]: serial number of the last job whose share was claimed
+    finished: Ints2  # [worker, 0]: ... and finished
+    led: Ints  # [0]: whether a worker has taken the lead
+    leader: int  # -1 while the calling thread works alone
+
+
+team_at = record_at(Team)
+
+
+def new_team(size: int) -> Team:
+    job, led = zeros(4, dtype=np.int64), zeros(1, dtype=np.int64)
+    claimed, finished = (zeros(size, 16, dtype=np.int64) for _ in range(2))
+    return Team(size=size, job=job, claimed=claimed, finished=finished, led=led, leader=-1)
+
+
+@inline
+def share_of(team: Team, index: int, count: int) -> int:
+    """Which share of a job holds `index`. Only one thread at a time works on a share."""
+    return ((index + 1) * team.size - 1) // count
+
+
+@kernel
+def _try_share(team: Team, worker: int, serial: int) -> bool:
+    """Do this worker's share of a job, unless someone else has claimed it."""
+    if not compare_and_swap(team.claimed[worker], serial - 1, serial):
+        return False
+    job = team.job
+    for index in range(job[_COUNT] * worker // team.size, job[_COUNT] * (worker + 1) // team.size):
+        call_task(job[_TASK], job[_RECORD], index)
+    store_release(team.finished[worker], serial)
+    return True
+
+
+@inline
+def _wait_while(word: Ints, value: int) -> int:
+    spins = 0
+    while True:
+        seen = load_acquire(word)
+        if seen != value:
+            return seen
+        spins += 1
+        if spins > _SPINS_BEFORE_YIELD:
+            yield_processor()
+
+
+@kernel
+def _share_out(team: Team, task: int, record: int, count: int) -> None:
+    if team.leader < 0 or count == 1:
+        for index in range(count):
+            call_task(task, record, index)
+        return
+    job = team.job
+    serial = job[_SERIAL] + 1
+    job[_TASK], job[_RECORD], job[_COUNT] = task, record, count
+    store_release(job, serial)
+    # Its own share first: a share that stays with one thread stays in one cache.
+    for turn in range(team.size):
+        _try_share(team, (team.leader + turn) % team.size, serial)
+    for worker in range(team.size):
+        _wait_while(team.finished[worker], serial - 1)
+
+
+@primitive
+def parallel_for(team: types.Type, task: types.Type, record: types.Type, count: types.Type) -> Definition:
+    """Call the kernel `task(record, index)` for every index below `count`, spread over the team."""
+    share_out = _share_out.define(team, types.int64, types.int64, types.int64)  # type: ignore[attr-defined]
+    locate = task_address.define(task, record)  # type: ignore[attr-defined]
+
+    def emit(context: Any, builder: ir.IRBuilder, args: list[ir.Value]) -> None:
+        share_out[1](
+            context, builder, [args[0], locate[1](context, builder, []), builder.ptrtoint(args[2], I64), args[3]]
+        )
+
+    return types.none, emit
+
+
+@inline
+def assemble(team: Team) -> None:
+    """Prepare for `serve` to be called once for each worker."""
+    team.job[_SERIAL] = team.led[0] = 0
+    for worker in range(team.size):
+        team.claimed[worker, 0] = team.finished[worker, 0] = 0
+
+
+@kernel
+def serve(team: Team, worker: int, main: int, record: int) -> None:
+    """Run the task at address `main` if no other worker does, and otherwise help with its jobs."""
+    mode = flush_subnormals()
+    if compare_and_swap(team.led, 0, 1):
+        team.leader = worker
+        call_task(main, record, 0)
+        team.leader = -1
+        store_release(team.job, _DISMISSED)
+    else:
+        serial = _wait_while(team.job, 0)
+        while serial != _DISMISSED:
+            _try_share(team, worker, serial)
+            serial = _wait_while(team.job, serial)
+    restore_mode(mode)

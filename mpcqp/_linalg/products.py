@@ -1,0 +1,64 @@
+"""Matrix products, in two layouts.
+
+Across lanes, an entry of a matrix is a Vec that holds this entry of eight different matrices.
+Along rows, a Vec holds eight neighbouring entries of one row, and widths count Vecs.
+Each computes `out = base + left @ right`; `base` may be None, or `out` itself.
+"""
+
+from collections.abc import Callable
+
+from .._jit.kernel import inline, kernel
+from .._jit.machine import WIDE_REGISTERS
+from .._jit.vector import LANES
+from .._jit.views import View
+from .tiles import tile_product
+
+FULL = 1 << 40
+"""The `diagonal` of a product whose every entry is wanted."""
+
+
+def _matrix_product(height: int, width: int, entries_per_column: int) -> Callable[..., None]:
+    tile = tile_product(height, width)
+
+    @kernel
+    def product(out: View, base: View | None, left: View, right: View, m: int, n: int, k: int, diagonal: int) -> None:
+        """Row i is wanted up to entry i + diagonal. Entries past it may be written too."""
+        for i in range(0, m, height):
+            rows = min(height, m - i)
+            end = min(n, (i + rows + diagonal + entries_per_column - 1) // entries_per_column)
+            for j in range(0, end, width):
+                tile(out, base, left, right, i, j, rows, min(width, end - j), k)
+
+    return product
+
+
+def _matrix_vector(height: int) -> Callable[..., None]:
+    tile = tile_product(height, 1)
+
+    @kernel
+    def product(out: View, base: View | None, matrix: View, vector: View, m: int, k: int) -> None:
+        for i in range(0, m, height):
+            tile(out, base, matrix, vector, i, 0, min(height, m - i), 1, k)
+
+    return product
+
+
+_LANE_TILE, _ROW_TILE, _COLUMN_TILE = ((4, 4), (8, 2), 8) if WIDE_REGISTERS else ((2, 2), (4, 1), 4)
+
+matmul = _matrix_product(*_LANE_TILE, 1)
+matvec = _matrix_vector(_COLUMN_TILE)
+
+row_matmul = _matrix_product(*_ROW_TILE, LANES)
+_row_tile = tile_product(1, 2)
+
+
+@inline
+def add_rows(out: View, base: View, factors: View, rows: View, width: int, count: int) -> None:
+    """out = base + the sum of factors[k] * rows[k], along rows."""
+    for j in range(0, width, 2):
+        _row_tile(out.row, base.row, factors.row, rows, 0, j, 1, min(2, width - j), count)
+
+
+@inline
+def vecs_for(entries: int) -> int:
+    return (entries + LANES - 1) >> 3

@@ -1,0 +1,70 @@
+"""Between the lane layout and ordinary rows, eight by eight."""
+
+from typing import Any
+
+from llvmlite import ir
+from numba.core import types
+
+from .._jit.kernel import I32, I64, Definition, call_llvm, kernel, primitive
+from .._jit.vector import LANE_NUMBERS, LANES, VECTOR, broadcast, shuffle
+from .._jit.views import Cursor, Floats2, View
+
+
+def _transposed(builder: ir.IRBuilder, rows: list[ir.Value]) -> list[ir.Value]:
+    for bit in (1, 2, 4):
+        low = [LANES + lane - bit if lane & bit else lane for lane in range(LANES)]
+        high = [LANES + lane if lane & bit else lane + bit for lane in range(LANES)]
+        rows = [shuffle(builder, rows[i & ~bit], rows[i | bit], high if i & bit else low) for i in range(LANES)]
+    return rows
+
+
+def _store_first(builder: ir.IRBuilder, cursor: Cursor, value: ir.Value, count: ir.Value) -> None:
+    wanted = builder.fcmp_ordered("<", LANE_NUMBERS, broadcast(builder, count))
+    address = cursor.address(VECTOR, builder.mul(count, I64(8)))
+    call_llvm(builder, "llvm.masked.store.v8f64.p0", ir.VoidType(), value, address, I32(8), wanted)
+
+
+@primitive
+def _transpose_tile(target: types.Type, source: types.Type, *counts: types.Type) -> Definition:
+    """Transpose the first `read` Vecs of `source`, and zeros, into the first `written` of `target`.
+
+    The counts are `written`, `read`, and optionally how many doubles of each Vec to write.
+    """
+
+    def emit(context: Any, builder: ir.IRBuilder, args: list[ir.Value]) -> None:
+        out, given = Cursor.unpack(builder, target, args[0]), Cursor.unpack(builder, source, args[1])
+        written, read, *width = args[2:]
+        rows = []
+        for i in range(LANES):
+            present = builder.icmp_signed("<", I64(i), read)
+            row = given.at(builder.select(present, I64(i), I64(0))).load(VECTOR)
+            rows.append(builder.select(present, row, ir.Constant(VECTOR, None)))
+        for i, row in enumerate(_transposed(builder, rows)):
+            with builder.if_then(builder.icmp_signed("<", I64(i), written)):
+                if width:
+                    _store_first(builder, out.at(i), row, width[0])
+                else:
+                    out.at(i).store(row)
+
+    return types.none, emit
+
+
+@kernel
+def lanes_to_rows(rows: View, entries: View, count: int, lanes: int) -> None:
+    """rows[lane] = that lane of `count` entries, padded with zeros to whole Vecs."""
+    for i in range(0, count, LANES):
+        _transpose_tile(rows[:, i >> 3], entries[i:], lanes, count - i)
+
+
+@kernel
+def rows_to_lanes(entries: View, rows: View, count: int, lanes: int) -> None:
+    """The inverse of `lanes_to_rows`. The other lanes become zero."""
+    for i in range(0, count, LANES):
+        _transpose_tile(entries[i:], rows[:, i >> 3], count - i, lanes)
+
+
+@kernel
+def lanes_to_packed(rows: Floats2, entries: View, count: int, lanes: int) -> None:
+    """`lanes_to_rows` for rows with no padding."""
+    for i in range(0, count, LANES):
+        _transpose_tile(rows[:, i], entries[i:], lanes, count - i, min(LANES, count - i))

@@ -1,0 +1,130 @@
+"""The active-set method: which set to try next, and the safeguard that makes it end.
+
+It starts by changing every wrong bound at once. That can cycle, so once the count of wrong bounds
+stops falling it turns into a dual ascent. A set is an *anchor* if none of its multipliers has the
+wrong sign; its cost is then a lower bound on the optimum. Each anchor costs strictly more than the
+one before, so none returns. docs/method.md has the proof.
+"""
+
+import math
+
+from .._jit.kernel import inline, kernel
+from .._jit.team import parallel_for
+from .._jit.vector import lane_max, minimum, splat
+from .._riccati.engine import use_tree
+from .._riccati.stages import blocks_of
+from .certificates import step_proves_unbounded
+from .model import bounded_in
+from .points import copy_rows, keep_if_best, row_total, tidy_and_check
+from .state import INACCURATE, RUNNING, SOLVED, UNBOUNDED, Work, total
+from .working_set import (
+    DROP_BLOCKING,
+    DROPS,
+    KEEP,
+    TAKE_ALL,
+    TAKE_ANCHOR,
+    TAKE_DROPS,
+    UNTIDY,
+    blocking_ratio,
+    solve_working_set,
+)
+
+_UNGUARDED, _BOLD, _CAREFUL = range(3)
+_PATIENCE = 3
+_FIRST_PENALTY, _LAST_PENALTY = 1e8, 1e12
+_UNUSABLE = 1e-3  # an error in the equations that makes the tests meaningless
+_RATIO = 0  # a tally slot
+
+
+@kernel
+def start_active_set(work: Work, move: int, keep_mu: bool) -> None:
+    rows = work.working_set
+    rows.move, rows.keep_mu, rows.mode = move, keep_mu, _UNGUARDED
+    rows.fewest_changes, rows.patience, rows.anchor_cost = math.inf, _PATIENCE, -math.inf
+    rows.penalty, rows.threshold = _FIRST_PENALTY, min(1e-2 * work.settings.tol, 1e-10)
+
+
+@kernel
+def _set_anchor(work: Work, group: int) -> None:
+    rows = work.working_set
+    first, end = blocks_of(work.stages, group)
+    copy_rows(rows.anchor_proposal, rows.proposal, first, end, row_total(work))
+    copy_rows(rows.anchor_mu, work.exact.mu, first, end, row_total(work))
+
+
+@kernel
+def _ratio_test(work: Work, group: int) -> None:
+    ratio = splat(1.0)
+    first, end = blocks_of(work.stages, group)
+    for b in range(first, end):
+        for k in range(bounded_in(work.model, b)):
+            ratio = minimum(blocking_ratio(work, b, work.model.bounded[k]), ratio)
+    work.tally[group, _RATIO] = -lane_max(-ratio)
+
+
+@inline
+def _guarded_move(work: Work) -> int:
+    rows, groups = work.working_set, work.stages.groups
+    trusted = rows.equation_error < _UNUSABLE
+    if total(work, DROPS) > 0.0:
+        if rows.mode == _BOLD:
+            return TAKE_DROPS
+        parallel_for(work.team, _ratio_test, work, groups)
+        rows.ratio = 1.0
+        for group in range(groups):
+            rows.ratio = min(rows.ratio, work.tally[group, _RATIO])
+        return DROP_BLOCKING
+    if (
+        rows.mode == _BOLD
+        and rows.anchor_cost > -math.inf
+        and not (trusted and work.errors.objective > rows.anchor_cost)
+    ):
+        rows.mode = _CAREFUL
+        return TAKE_ANCHOR
+    parallel_for(work.team, _set_anchor, work, groups)
+    rows.anchor_cost, rows.mode = max(rows.anchor_cost, work.errors.objective), _BOLD
+    return TAKE_ALL
+
+
+@inline
+def _retry_or_give_up(work: Work) -> int:
+    """The set asks for no change, or cannot be tested, but its equations do not hold."""
+    rows = work.working_set
+    rows.move = KEEP
+    if work.model.inputs_only and step_proves_unbounded(work):
+        return UNBOUNDED
+    if rows.equation_error < _UNUSABLE and not work.model.inputs_only and rows.penalty < _LAST_PENALTY:
+        rows.penalty *= 100.0
+        return RUNNING
+    if work.engine.on_tree and work.model.inputs_only:
+        use_tree(work.engine, False)
+        return RUNNING
+    return INACCURATE
+
+
+@kernel
+def active_set_iteration(work: Work) -> int:
+    rows, errors, tol = work.working_set, work.errors, work.settings.tol
+    solve_working_set(work)
+    rows.keep_mu = rows.equation_error < 1e-4
+    if rows.changes == 0.0 and rows.equation_error <= tol:
+        if total(work, UNTIDY) > 0.0:
+            tidy_and_check(work)
+        if errors.worst <= tol:
+            return SOLVED
+        if rows.threshold > 1e-14:  # violations that seemed harmless were not
+            rows.threshold *= 1e-2
+            rows.move = KEEP
+            return RUNNING
+    keep_if_best(work)
+    if rows.changes == 0.0 or rows.equation_error == math.inf:
+        return _retry_or_give_up(work)
+
+    if rows.changes < rows.fewest_changes:
+        rows.fewest_changes, rows.patience = rows.changes, _PATIENCE
+    else:
+        rows.patience -= 1
+    if rows.mode == _UNGUARDED and rows.patience < 0 and work.model.inputs_only:
+        rows.mode = _BOLD
+    rows.move = TAKE_ALL if rows.mode == _UNGUARDED else _guarded_move(work)
+    return RUNNING

@@ -1,0 +1,120 @@
+"""Proofs that a problem has no solution. The last step is the candidate."""
+
+import math
+
+from .._jit.kernel import kernel
+from .._jit.team import parallel_for
+from .._jit.vector import lane_max, lane_sum, maximum, splat, where
+from .._linalg.products import matvec
+from .._riccati.stages import at_block, blocks_of
+from .barrier import side_at, sides_in
+from .kkt import extend_to_rows
+from .model import bounded_in, bounds_of, is_input, penalties_of
+from .points import clear_group, copy_rows
+from .state import Work, largest, scratch_of, total, units_at
+
+_MARGIN, _TERMS, _DOUBT, _SIZE, _RESIDUAL = range(5)
+_EXACTNESS = 1e-9
+
+
+@kernel
+def _test_farkas(work: Work, group: int) -> None:
+    """Multipliers that are stationary with no cost, and whose bounds no trajectory can meet."""
+    stages, model, ray = work.stages, work.model, work.farkas
+    nx, nz = stages.nx, stages.nx + stages.nu
+    residual = scratch_of(work, group)
+    margin = terms = doubt = size = worst = splat(0.0)
+    first, end = blocks_of(stages, group)
+    clear_group(work, ray, group)
+    copy_rows(ray.costate, stages.costate, first, end + 1, nx)
+    for b in range(first, end):
+        mu, unit, ng = ray.mu[b], units_at(work, b), stages.row_count[b]
+        for k in range(sides_in(work, b)):
+            i, r, sign = side_at(work, b, k)
+            mu[r] += sign * work.barrier.dual_step[i]
+        for i in range(nz):
+            residual[i] = -ray.costate[b, i] if i < nx else splat(0.0)
+        matvec(residual, residual, at_block(stages.dynamics, b).T, ray.costate[b + 1], nz, nx)
+        for k in range(bounded_in(model, b) - 1, -1, -1):  # mixed rows first: inputs take up what is left
+            r = model.bounded[k]
+            lower, upper = bounds_of(model, b, r)
+            force = residual[r] if is_input(model, r) else mu[r]
+            bound = where(force > 0.0, lower, upper)
+            reach = abs(work.point.value[b, r]) + work.errors.primal_level * unit[r]
+            usable = (abs(bound) < 1e6 * reach) & ~penalties_of(model, b, r)[2]
+            mu[r] = where(usable, force, 0.0)
+            term = where(usable, force * bound, 0.0)
+            margin, terms, size = margin + term, terms + abs(term), maximum(abs(mu[r]) * unit[r], size)
+            if r < nz:
+                residual[r] -= mu[r]
+            elif r < nz + ng:
+                for i in range(nz):
+                    residual[i] -= mu[r] * at_block(stages.rows, b)[r - nz, i]
+        for i in range(nz):
+            worst = maximum(abs(residual[i]) * unit[i], worst)
+            doubt += abs(residual[i]) * (abs(work.point.value[b, i]) + work.errors.primal_level * unit[i])
+        for i in range(nx):
+            term = ray.costate[b + 1, i] * at_block(model.drift, b)[0, i]
+            margin, terms = margin + term, terms + abs(term)
+    tally = work.tally[group]
+    tally[_MARGIN], tally[_TERMS], tally[_DOUBT] = lane_sum(margin), lane_sum(terms), lane_sum(doubt)
+    tally[_SIZE], tally[_RESIDUAL] = lane_max(size), lane_max(worst)
+
+
+@kernel
+def step_proves_infeasible(work: Work) -> bool:
+    """Whether the margin is beyond rounding, and beyond what a far larger trajectory makes of the residual."""
+    if work.model.inputs_only:
+        return False
+    parallel_for(work.team, _test_farkas, work, work.stages.groups)
+    margin, terms = total(work, _MARGIN), total(work, _TERMS)
+    for i in range(work.stages.nx):
+        term = work.farkas.costate.by_lane[0, i, 0] * work.model.x0[i]
+        margin, terms = margin + term, terms + abs(term)
+    exact = largest(work, _RESIDUAL) <= _EXACTNESS * largest(work, _SIZE)
+    return exact and margin > 1e-11 * terms + 1e2 * total(work, _DOUBT)
+
+
+@kernel
+def _test_descent_ray(work: Work, group: int) -> None:
+    """A direction from x_0 = 0 that follows the dynamics, meets no bound, has no curvature and descends."""
+    stages, model, ray = work.stages, work.model, work.ray
+    nx, nz = stages.nx, stages.nx + stages.nu
+    image = scratch_of(work, group)
+    slope = terms = size = worst = splat(0.0)
+    first, end = blocks_of(stages, group)
+    clear_group(work, ray, group)
+    copy_rows(ray.value, stages.step, first, end + 1, nz)
+    for b in range(first, end):
+        direction, unit, linear = ray.value[b], units_at(work, b), at_block(model.linear, b)[0]
+        extend_to_rows(work, b, direction)
+        matvec(image, None, at_block(stages.hessian, b), direction, nz, nz)
+        for i in range(nz):
+            term = model.linear_factor * linear[i] * direction[i]
+            slope, terms = slope + term, terms + abs(term)
+            size, worst = maximum(abs(direction[i]) / unit[i], size), maximum(1e3 * abs(image[i]) * unit[i], worst)
+        matvec(image, None, at_block(stages.dynamics, b), direction, nx, nz)
+        for i in range(nx):
+            worst = maximum(abs(image[i] - ray.value[b + 1, i]) / unit[i], worst)
+        for k in range(bounded_in(model, b)):
+            r = model.bounded[k]
+            lower, upper = bounds_of(model, b, r)
+            l1, l2, soft = penalties_of(model, b, r)
+            outwards = where(abs(where(direction[r] < 0.0, lower, upper)) < math.inf, abs(direction[r]), 0.0)
+            slope += l1 * outwards
+            worst = maximum(where(soft & (l2 == 0.0), 0.0, outwards / unit[r]), worst)
+    tally = work.tally[group]
+    tally[_MARGIN], tally[_TERMS] = -lane_sum(slope), lane_sum(terms)
+    tally[_SIZE], tally[_RESIDUAL] = lane_max(size), lane_max(worst)
+
+
+@kernel
+def step_proves_unbounded(work: Work) -> bool:
+    """This shows only that there is no optimum. The caller must also know a feasible point."""
+    for i in range(work.stages.nx):
+        if work.stages.start[i] != 0.0:
+            return False
+    parallel_for(work.team, _test_descent_ray, work, work.stages.groups)
+    size, margin, slopes = largest(work, _SIZE), total(work, _MARGIN), work.errors.cost_level
+    exact = largest(work, _RESIDUAL) <= _EXACTNESS * size
+    return exact and margin > 1e-7 * total(work, _TERMS) and margin > 1e-7 * size * slopes and size < math.inf

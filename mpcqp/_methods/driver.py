@@ -1,0 +1,178 @@
+"""A solve, one iteration at a time: which method runs, and when it hands over."""
+
+import math
+
+from .._jit.kernel import inline, kernel
+from .._jit.team import parallel_for
+from .._riccati.engine import use_tree
+from .._riccati.stages import blocks_of, mark_stale
+from .active_set import active_set_iteration, start_active_set
+from .barrier import guess_working_set
+from .interior_point import interior_point_iteration, start_interior_point
+from .kkt import check
+from .points import clear_group, copy_rows, row_total, tidy_and_check
+from .state import (
+    ACTIVE_SET,
+    INACCURATE,
+    INFEASIBLE,
+    INTERIOR_POINT,
+    ITERATION_LIMIT,
+    NEARLY_SOLVED,
+    RUNNING,
+    SOLVED,
+    UNBOUNDED,
+    Work,
+)
+from .units import set_level
+from .working_set import CLEAR, KEEP, shift_working_set
+
+COLD, WARM, SHIFTED = range(3)
+PHASES = ("active set", "interior start", "interior point", "exact finish")
+_GUESSING, _STARTING, _INTERIOR, _FINISHING = range(4)
+
+# Iterations that the active-set method gets before the interior-point method (re)starts.
+_INPUT_ALLOWANCE, _GENERAL_ALLOWANCE, _EARLY_FINISH_ALLOWANCE, _FINISH_ALLOWANCE = 30, 12, 3, 8
+_FIRST_FINISH = 1e-6
+
+
+@kernel
+def begin(work: Work, start: int) -> None:
+    progress, method = work.progress, work.settings.method
+    warm = start != COLD and progress.warm != 0
+    progress.status, progress.iterations, progress.factorisations = RUNNING, 0, 0
+    progress.least_error, progress.warm, progress.started_warm = math.inf, 0, warm
+    progress.method = INTERIOR_POINT if method == INTERIOR_POINT else ACTIVE_SET
+    progress.phase = _STARTING if method == INTERIOR_POINT and not warm else _GUESSING
+    progress.allowance = _INPUT_ALLOWANCE if work.model.inputs_only else _GENERAL_ALLOWANCE
+    work.model.linear_factor = 1.0
+    use_tree(work.engine, True)
+    if not warm:
+        set_level(work.model, work.units, 1.0)
+        mark_stale(work.stages)
+    elif start == SHIFTED:
+        shift_working_set(work)
+    start_active_set(work, KEEP if warm else CLEAR, warm)
+
+
+@kernel
+def _clear_best(work: Work, group: int) -> None:
+    clear_group(work, work.best, group)
+
+
+@kernel
+def _adopt_certificate(work: Work, group: int) -> None:
+    first, end = blocks_of(work.stages, group)
+    copy_rows(work.farkas.value, work.best.value, first, end + 1, row_total(work))
+
+
+@kernel
+def conclude(work: Work, status: int) -> None:
+    """End a solve that the active-set test did not, with the best iterate and its true residuals."""
+    progress = work.progress
+    keeps_set = progress.phase == _GUESSING and progress.iterations > 0 and work.working_set.equation_error < 1e-6
+    work.model.linear_factor, work.point = 1.0, work.best
+    if progress.least_error == math.inf:
+        parallel_for(work.team, _clear_best, work, work.stages.groups)
+        for i in range(work.stages.nx):
+            work.best.value.by_lane[0, i, 0] = work.model.x0[i]
+    check(work)
+    tidy_and_check(work)
+    if status == INFEASIBLE:
+        parallel_for(work.team, _adopt_certificate, work, work.stages.groups)
+        work.point, work.errors.objective = work.farkas, math.inf
+    elif status == UNBOUNDED:
+        work.point, work.errors.objective = work.ray, -math.inf
+    elif work.errors.worst <= work.settings.tol:
+        status = SOLVED
+        if progress.method == INTERIOR_POINT and progress.phase == _INTERIOR:
+            parallel_for(work.team, guess_working_set, work, work.stages.groups)
+    progress.status = status
+    progress.warm = status == SOLVED or (keeps_set and status != INACCURATE and status != UNBOUNDED)
+
+
+@inline
+def _is_struggling(work: Work) -> bool:
+    """Changing all wrong rows at once works for inputs, but seldom for many state constraints."""
+    rows = work.working_set
+    if work.progress.allowance <= 0:
+        return True
+    if work.model.inputs_only:
+        return False
+    return rows.patience < 0 or rows.general_changes > (8.0 if work.progress.started_warm else 2.0)
+
+
+@inline
+def _guess(work: Work) -> None:
+    progress = work.progress
+    outcome = active_set_iteration(work)
+    progress.allowance -= 1
+    if outcome == SOLVED:
+        progress.status, progress.warm = SOLVED, 1
+    elif outcome == UNBOUNDED:
+        conclude(work, UNBOUNDED)
+    elif work.settings.method == ACTIVE_SET:
+        if outcome != RUNNING:
+            conclude(work, outcome)
+    elif progress.phase == _GUESSING:
+        if outcome != RUNNING or _is_struggling(work):
+            progress.phase = _STARTING
+    elif outcome != RUNNING or progress.allowance <= 0:
+        if progress.finish_below == 0.0:
+            progress.phase = _INTERIOR
+            conclude(work, INACCURATE)
+        else:
+            progress.phase, work.point = _INTERIOR, work.interior
+            check(work)
+
+
+@inline
+def _try_finish(work: Work, last: bool) -> None:
+    progress = work.progress
+    parallel_for(work.team, guess_working_set, work, work.stages.groups)
+    start_active_set(work, KEEP, True)
+    progress.phase, progress.allowance = _FINISHING, _FINISH_ALLOWANCE if last else _EARLY_FINISH_ALLOWANCE
+    progress.finish_below = 0.0 if last else 1e-2 * work.errors.worst
+
+
+@inline
+def _follow_path(work: Work) -> None:
+    progress, model, tol = work.progress, work.model, work.settings.tol
+    if progress.phase == _STARTING:
+        progress.method, progress.phase = INTERIOR_POINT, _INTERIOR
+        progress.finish_below = max(_FIRST_FINISH, tol) if model.linear_factor else tol
+        start_interior_point(work)
+    outcome = interior_point_iteration(work)
+    if not model.linear_factor:  # a descent ray is known; is there a point to follow it from?
+        if outcome != INFEASIBLE and max(work.errors.violation, work.errors.dynamics) <= tol:
+            conclude(work, UNBOUNDED)
+        elif outcome != RUNNING:
+            conclude(work, outcome)
+    elif outcome == UNBOUNDED and not model.inputs_only:
+        model.linear_factor, progress.phase = 0.0, _STARTING
+    elif outcome == NEARLY_SOLVED:
+        _try_finish(work, work.errors.worst <= 1e-3 * tol)
+    elif outcome == INACCURATE and work.engine.on_tree and progress.least_error > tol:
+        use_tree(work.engine, False)
+        progress.phase = _STARTING
+    elif outcome == INACCURATE and work.errors.worst < 1e-2:
+        _try_finish(work, True)
+    elif outcome != RUNNING:
+        conclude(work, outcome)
+
+
+@kernel
+def advance(work: Work, iterations: int) -> None:
+    """Run until the solve ends, but for no more than `iterations`."""
+    progress = work.progress
+    for _ in range(iterations):
+        if progress.status != RUNNING:
+            break
+        progress.iterations += 1
+        if progress.phase == _GUESSING or progress.phase == _FINISHING:
+            progress.last_phase = progress.phase
+            _guess(work)
+        else:
+            progress.last_phase = _INTERIOR
+            _follow_path(work)
+        if progress.status == RUNNING and progress.iterations >= work.settings.max_iter:
+            conclude(work, ITERATION_LIMIT)

@@ -1,0 +1,120 @@
+"""Mehrotra's predictor-corrector method, from an infeasible start.
+
+The duals are regularised about their current values. That caps the weights, so that equalities
+and dependent rows need no special case, and it does not move the solution.
+"""
+
+import math
+
+from .._jit.kernel import inline, kernel
+from .._jit.team import parallel_for
+from .barrier import (
+    CURVATURES,
+    LINEAR_LEVEL,
+    PAIRS,
+    PENALTY,
+    PRODUCTS,
+    SHORTENING,
+    SIZE,
+    SLOPES,
+    VIOLATION,
+    centre_start,
+    complete_step,
+    list_sides,
+    pose_corrector,
+    pose_predictor,
+    pose_start,
+    survey_start,
+    take_step,
+)
+from .certificates import step_proves_infeasible, step_proves_unbounded
+from .kkt import measure
+from .points import keep_if_best, solve_newton
+from .state import INACCURATE, INFEASIBLE, NEARLY_SOLVED, RUNNING, UNBOUNDED, Work, largest, total
+from .units import set_level
+
+_WEIGHT_CAP = 1e10
+_MOST_STALLS = 8
+
+
+@kernel
+def start_interior_point(work: Work) -> None:
+    barrier, units, groups = work.barrier, work.units, work.stages.groups
+    work.point = work.interior
+    list_sides(work)
+    set_level(work.model, units, 1.0)
+    parallel_for(work.team, pose_start, work, groups)
+    solve_newton(work, True)
+    parallel_for(work.team, survey_start, work, groups)
+    violation, linear_level = largest(work, VIOLATION), largest(work, LINEAR_LEVEL)
+    size = largest(work, SIZE)
+    size = size if size > 0.0 else violation if violation > 0.0 else linear_level if linear_level > 0.0 else 1.0
+    level = max(float(units.quadratic), linear_level / size)
+    set_level(work.model, units, level if level > 0.0 else 1.0)
+    barrier.size = max(min(violation, violation / units.level), 0.1 * size)
+    barrier.gap = max(units.level * barrier.size * barrier.size, largest(work, PENALTY))
+    barrier.length, barrier.iterations, barrier.stalls = 0.0, 0, 0
+    barrier.least_error = barrier.least_gap = math.inf
+    parallel_for(work.team, centre_start, work, groups)
+    barrier.pairs = total(work, PAIRS)
+    measure(work)
+    keep_if_best(work)
+
+
+@inline
+def _longest_step(work: Work, share: float) -> float:
+    return min(1.0, share / largest(work, SHORTENING))
+
+
+@inline
+def _gap_after(work: Work, length: float) -> float:
+    return work.barrier.gap + length * (total(work, SLOPES) + length * total(work, CURVATURES)) / work.barrier.pairs
+
+
+@inline
+def _predict_and_correct(work: Work) -> None:
+    barrier, groups = work.barrier, work.stages.groups
+    curvature = work.units.level + barrier.gap / (barrier.size * barrier.size)
+    barrier.regularisation = 1.0 / (_WEIGHT_CAP * curvature)
+    parallel_for(work.team, pose_predictor, work, groups)
+    solve_newton(work, False)
+    parallel_for(work.team, complete_step, work, groups)
+    barrier.length = 1.0
+    if barrier.pairs > 0.0:
+        length = _longest_step(work, 1.0)
+        ratio = min(max(_gap_after(work, length) / barrier.gap, 0.0), 1.0)
+        barrier.target = ratio * ratio * ratio * barrier.gap
+        # After a very short predictor its second-order term is a poor guide.
+        barrier.second_order = min(1.0, 10.0 * length)
+        parallel_for(work.team, pose_corrector, work, groups)
+        solve_newton(work, False)
+        parallel_for(work.team, complete_step, work, groups)
+        barrier.length = _longest_step(work, 1.0 - min(max(0.1 * ratio, 1e-4), 1e-2))
+    parallel_for(work.team, take_step, work, groups)
+    barrier.gap = total(work, PRODUCTS) / max(barrier.pairs, 1.0)
+
+
+@kernel
+def interior_point_iteration(work: Work) -> int:
+    barrier, errors = work.barrier, work.errors
+    violation, level = errors.violation, errors.primal_level
+    _predict_and_correct(work)
+    barrier.iterations += 1
+    measure(work)
+    keep_if_best(work)
+    if errors.worst == math.inf:
+        return INACCURATE
+    if errors.worst <= work.progress.finish_below:
+        return NEARLY_SOLVED
+    if errors.violation > max(0.5 * violation, 0.1 * work.settings.tol) and step_proves_infeasible(work):
+        return INFEASIBLE
+    running_away = errors.primal_level > 2.0 * level or barrier.stalls > 0
+    if running_away and work.model.linear_factor and step_proves_unbounded(work):
+        return UNBOUNDED
+    barrier.stalls += 1
+    if errors.worst < 0.9 * barrier.least_error or (errors.worst > 1e-4 and barrier.gap < 0.9 * barrier.least_gap):
+        barrier.stalls = 0
+    barrier.least_error, barrier.least_gap = min(barrier.least_error, errors.worst), min(barrier.least_gap, barrier.gap)
+    return (
+        INACCURATE if barrier.stalls > (_MOST_STALLS if barrier.least_error < 1e-6 else 4 * _MOST_STALLS) else RUNNING
+    )

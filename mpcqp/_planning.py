@@ -1,0 +1,82 @@
+"""The choice of engine, segment length and threads.
+
+It comes from a cost model and never from timing, so that the same input gives the same bits.
+"""
+
+from typing import NamedTuple
+
+from . import _threads
+from ._fields import Sizes
+from ._jit.machine import WIDE_REGISTERS
+from ._jit.vector import LANES
+from ._riccati.layout import Layout, ceil_div, layout_of
+from ._settings import Settings
+
+_LONGEST_SEGMENT = 96  # longer ones lose accuracy on unstable plants
+_LONGEST_ROOT = 40
+
+
+class Plan(NamedTuple):
+    layout: Layout
+    levels: list[Layout]
+    """The tree's levels, lowest first. None at all means the serial engine."""
+    threads: int
+    seconds_per_iteration: float
+
+
+def _serial_stage_ns(nx: int, nu: int) -> float:
+    x_width, z_width = ceil_div(nx, LANES), ceil_div(nx + nu, LANES)
+    products = nx * nx * z_width + nx * (nx + nu) * (z_width + 1) / 2 + nu * (nx * x_width + nu * z_width / 2)
+    return 45 + 20 * nu + 4 * nx + (0.25 if WIDE_REGISTERS else 0.6) * products
+
+
+def _tree_block_ns(nx: int, nu: int) -> float:
+    products = 2.5 * nx**3 + 6 * nx * nx * nu + 2.5 * nx * nu * nu
+    spills_cache = 1 + (2 * nx + nu) ** 2 / 10_000
+    return 130 + (0.25 if WIDE_REGISTERS else 0.6) * products * spills_cache
+
+
+def _method_block_ns(nx: int, nu: int) -> float:
+    return 60 + 15 * (nx + nu) + 0.8 * (nx + nu) ** 2
+
+
+def _even_layout(count: int, threads: int) -> Layout:
+    """Segments that fill the same number of groups on every thread."""
+    groups = threads * ceil_div(count, threads * LANES * _LONGEST_SEGMENT)
+    return layout_of(count, max(2, ceil_div(count, LANES * groups)))
+
+
+def _tree_plan(sizes: Sizes, segment_length: int | None, threads: int) -> Plan:
+    levels: list[Layout] = []
+    count, nx, nu, ns = sizes.horizon + 1, sizes.nx, sizes.nu, 0.0
+    while not levels or count > (segment_length or _LONGEST_ROOT):
+        layout = layout_of(count, segment_length) if segment_length else _even_layout(count, threads)
+        block_ns = _tree_block_ns(nx, nx) if levels else _tree_block_ns(nx, nu) + _method_block_ns(nx, nu)
+        ns += ceil_div(layout.groups, threads) * (layout.length + 1) * block_ns
+        levels.append(layout)
+        count = layout.segments
+    ns += count * _serial_stage_ns(nx, nx)
+    return Plan(levels[0], levels, min(threads, levels[0].groups), 1e-9 * ns)
+
+
+def _serial_plan(sizes: Sizes) -> Plan:
+    count = sizes.horizon + 1
+    layout = layout_of(count, ceil_div(count, LANES * ceil_div(count, LANES * _LONGEST_SEGMENT)))
+    ns = count * _serial_stage_ns(sizes.nx, sizes.nu) + layout.blocks * _method_block_ns(sizes.nx, sizes.nu)
+    return Plan(layout, [], 1, 1e-9 * ns)
+
+
+def plan(sizes: Sizes, settings: Settings) -> Plan:
+    if settings.engine == "serial":
+        return _serial_plan(sizes)
+    best = _tree_plan(sizes, settings.segment_length, 1)
+    if settings.engine == "auto":
+        best = min(_serial_plan(sizes), best, key=lambda option: option.seconds_per_iteration)
+    most = min(settings.threads, _threads.most()) if settings.threads else _threads.available()
+    for threads in sorted({min(most, 2**k) for k in range(1, most.bit_length() + 1)} - {1}):
+        option = _tree_plan(sizes, settings.segment_length, threads)
+        gain = best.seconds_per_iteration - option.seconds_per_iteration
+        # The second test starts the pool, which small problems have no reason to do.
+        if option.threads > 1 and gain > 4e-6 and (gain > 25e-6 or not _threads.is_slow_to_enter()):
+            best = option
+    return best

@@ -1,0 +1,199 @@
+"""The problem: checked once, then unchanging."""
+
+from __future__ import annotations
+
+import os
+from typing import TYPE_CHECKING, Any, TypeAlias
+
+import numpy as np
+
+from ._arrays import clean_field, refuse_unknown, whole_number
+from ._fields import BOUND_PAIRS, FIELDS, Sizes, Structure, structure_of, varies
+from ._validation import check_memory, clean_fields, find_sizes
+
+if TYPE_CHECKING:
+    from scipy.sparse import csc_matrix
+
+Data: TypeAlias = Any
+"""Anything that numpy can make an array of, or a scipy.sparse matrix."""
+
+
+class Problem:
+    """A linear MPC problem over N = `horizon` stages::
+
+        minimise    sum over t < N of  ½ x'Q x + x'S u + ½ u'R u + q'x + r'u
+                    + ½ x_N' QN x_N + qN' x_N
+        subject to  x_0 = x0,   x_{t+1} = A x_t + B u_t + c
+                    u_min ≤ u_t ≤ u_max               t = 0..N-1
+                    x_min ≤ x_t ≤ x_max               t = 1..N
+                    g_min ≤ C x_t + D u_t ≤ g_max     t = 0..N-1
+                    gN_min ≤ CN x_N ≤ gN_max
+
+    A stage field is one value for all stages, or has a leading axis of length N. Left out, `QN`
+    is the last `Q`, a bound is infinite and anything else is zero. A violation v of a bound with
+    a soft penalty costs l1·v + ½·l2·v². Every field can be read back as a read-only array.
+
+    Raises ValueError, naming the field, if the data is not that of a convex problem.
+    """
+
+    _structure: Structure
+    _data: np.ndarray
+    _QN_follows_Q: bool
+
+    def __init__(
+        self,
+        A: Data,
+        B: Data,
+        Q: Data = None,
+        R: Data = None,
+        *,
+        horizon: int,
+        x0: Data = None,
+        c: Data = None,
+        S: Data = None,
+        q: Data = None,
+        r: Data = None,
+        QN: Data = None,
+        qN: Data = None,
+        u_min: Data = None,
+        u_max: Data = None,
+        x_min: Data = None,
+        x_max: Data = None,
+        C: Data = None,
+        D: Data = None,
+        g_min: Data = None,
+        g_max: Data = None,
+        CN: Data = None,
+        gN_min: Data = None,
+        gN_max: Data = None,
+        x_soft_l1: Data = None,
+        x_soft_l2: Data = None,
+        g_soft_l1: Data = None,
+        g_soft_l2: Data = None,
+        **unknown: Any,
+    ) -> None:
+        given = {name: value for name, value in locals().items() if name in FIELDS and value is not None}
+        refuse_unknown(unknown, FIELDS, "field")
+        sizes = find_sizes(horizon, given)
+        check_memory(sizes, ())
+        arrays = clean_fields(given, sizes, lambda name: clean_field(name, None, sizes))
+        if QN is None and Q is not None:
+            arrays["QN"] = _last_stage("Q", arrays["Q"])
+        self._assign(*pack(sizes, arrays), QN is None)
+
+    def _assign(self, structure: Structure, data: np.ndarray, QN_follows_Q: bool) -> Problem:
+        data.flags.writeable = False
+        self.__dict__.update(_structure=structure, _data=data, _QN_follows_Q=QN_follows_Q)
+        return self
+
+    @property
+    def horizon(self) -> int:
+        return self._structure.sizes.horizon
+
+    @property
+    def nx(self) -> int:
+        return self._structure.sizes.nx
+
+    @property
+    def nu(self) -> int:
+        return self._structure.sizes.nu
+
+    def __getattr__(self, name: str) -> np.ndarray:
+        if name not in FIELDS:
+            raise AttributeError(f"'Problem' object has no attribute {name!r}")
+        return self._structure.view(self._data, name)
+
+    def __dir__(self) -> list[str]:
+        return [*super().__dir__(), *FIELDS]
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        raise AttributeError(f"a Problem does not change: use problem.replace({name}=...) or Solver.update")
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        # Pickles name only the public class and its keywords, so they outlive changes to the internals.
+        return Problem.__new__, (Problem,), self._arguments()
+
+    def __setstate__(self, arguments: dict[str, Any]) -> None:
+        Problem.__init__(self, **arguments)
+
+    def __repr__(self) -> str:
+        bounds = [name for pair in BOUND_PAIRS for name in pair if np.isfinite(getattr(self, name)).any()]
+        return f"<Problem: horizon {self.horizon}, nx {self.nx}, nu {self.nu}, {', '.join(bounds) or 'no bounds'}>"
+
+    def _arguments(self) -> dict[str, Any]:
+        """Keywords that make this problem again."""
+        names = [name for name in FIELDS if not (name == "QN" and self._QN_follows_Q)]
+        return {"horizon": self.horizon} | {name: getattr(self, name) for name in names}
+
+    def _stagewise(self, name: str) -> np.ndarray:
+        """A stage field with its time axis."""
+        return np.broadcast_to(getattr(self, name), (self.horizon, *self._structure.sizes.of(name)))
+
+    def replace(self, **changes: Data) -> Problem:
+        """A problem of the same sizes with some fields changed. None restores a field's default."""
+        arrays, follows = clean_changes(self._structure, self._data, self._QN_follows_Q, changes)
+        merged = {name: getattr(self, name) for name in FIELDS} | arrays
+        return from_parts(*pack(self._structure.sizes, merged), follows)
+
+    def to_qp(self) -> tuple[csc_matrix, np.ndarray, csc_matrix, np.ndarray, np.ndarray]:
+        """The sparse (P, q, A, l, u) of: minimise ½ z'P z + q'z subject to l ≤ A z ≤ u, as OSQP takes it.
+
+        z is (x_0, u_0, x_1, u_1, ..., x_N), then one slack for each soft row. P is the whole
+        symmetric matrix. The objective equals this problem's, soft penalties included.
+        """
+        from ._sparse_qp import to_qp
+
+        return to_qp(self)
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the problem to exactly `path`, as an .npz archive. An old file is replaced whole or not at all."""
+        from ._storage import save_arguments
+
+        save_arguments(self._arguments(), path)
+
+    @classmethod
+    def load(cls, path: str | os.PathLike[str]) -> Problem:
+        """Read what `save` wrote. Raises ValueError if the file is damaged, foreign or from a newer release."""
+        from ._storage import load_arguments
+
+        arguments = load_arguments(path)
+        try:
+            return cls(**arguments)
+        except ValueError as error:
+            raise ValueError(f"{os.fspath(path)} does not hold a valid problem: {error}") from None
+
+
+def _last_stage(name: str, array: np.ndarray) -> np.ndarray:
+    return array[-1] if varies(name, array) else array
+
+
+def pack(sizes: Sizes, arrays: dict[str, np.ndarray]) -> tuple[Structure, np.ndarray]:
+    varying = frozenset(name for name, array in arrays.items() if varies(name, array))
+    check_memory(sizes, varying)
+    structure = structure_of(sizes, varying)
+    return structure, structure.pack(arrays)
+
+
+def from_parts(structure: Structure, data: np.ndarray, QN_follows_Q: bool) -> Problem:
+    """A problem that takes over `data`, which must be valid."""
+    return Problem.__new__(Problem)._assign(structure, data, QN_follows_Q)
+
+
+def clean_changes(
+    structure: Structure, data: np.ndarray, QN_follows_Q: bool, changes: dict[str, Any]
+) -> tuple[dict[str, np.ndarray], bool]:
+    """The arrays that `changes` amount to, and whether QN then follows Q."""
+    changes = dict(changes)
+    horizon = structure.sizes.horizon
+    if whole_number("horizon", changes.pop("horizon", horizon), 1) != horizon:
+        raise ValueError(f"horizon must stay {horizon}: other sizes need a new Problem")
+    refuse_unknown(changes, FIELDS, "field")
+    for name in ("A", "B"):
+        if name in changes and changes[name] is None:
+            raise ValueError(f"{name} must be a matrix, but got None")
+    arrays = clean_fields(changes, structure.sizes, lambda name: structure.view(data, name))
+    if "QN" in changes:
+        QN_follows_Q = changes["QN"] is None
+    if QN_follows_Q and ("Q" in changes or "QN" in changes):
+        arrays["QN"] = _last_stage("Q", arrays["Q"] if "Q" in arrays else structure.view(data, "Q"))
+    return arrays, QN_follows_Q

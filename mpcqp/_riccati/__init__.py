@@ -1,0 +1,1 @@
+"""The Newton step: serial and tree Riccati recursions behind one seam, `engine.newton_step`."""

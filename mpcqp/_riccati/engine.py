@@ -1,0 +1,52 @@
+"""The seam between the methods and the two Riccati recursions.
+
+A method writes weights, a gradient and a defect into `stages`, marks the groups whose weights it
+changed, and calls `newton_step`. Checking the residual and refining are the method's part.
+"""
+
+import numpy as np
+
+from .._jit.kernel import inline, kernel
+from .._jit.record import Record
+from .._jit.team import Team
+from .layout import Layout
+from .serial import Serial, new_serial, serial_step
+from .stages import Stages, mark_stale
+from .tree import Tree, new_tree, tree_step
+
+
+class Engine(Record):
+    stages: Stages
+    serial: Serial  # also the tree's fall-back; it takes no memory until it runs
+    tree: Tree
+    on_tree: int
+
+
+def new_engine(stages: Stages, levels: list[Layout], team: Team) -> Engine:
+    """With no `levels`, the engine is serial."""
+    serial = new_serial(stages)
+    tree = new_tree(stages, levels, team) if levels else Tree(levels=np.zeros(0, np.int64), root=serial)
+    return Engine(stages=stages, serial=serial, tree=tree, on_tree=bool(levels))
+
+
+@kernel
+def newton_step(engine: Engine) -> None:
+    """Factor what is stale, then solve for `stages.step` and `stages.costate`."""
+    if engine.on_tree:
+        tree_step(engine.tree)
+    else:
+        serial_step(engine.serial)
+
+
+@inline
+def use_tree(engine: Engine, wanted: bool) -> None:
+    on_tree = 1 if wanted and engine.tree.depth > 0 else 0
+    if on_tree != engine.on_tree:
+        engine.on_tree = on_tree
+        mark_stale(engine.stages)
+
+
+@inline
+def matrices_changed(engine: Engine) -> None:
+    engine.serial.loaded = 0
+    mark_stale(engine.stages)

@@ -1,0 +1,185 @@
+"""One level of the tree, eight segments at a time: Algorithm 4 on the way up, 2 on the way down.
+
+With λ the costate at a segment's end, the cost-to-go from one of its stages is
+
+    ½ x'P x + x'V λ − ½ λ'W λ + p'x + ĉ'λ,
+
+where V is the paper's C_t and W its Q̂u. Algorithm 4 is Algorithm 1 on this form in (λ, x), so
+one elimination gives K and M together, and `gains` holds both in triangular form:
+u_j = gains[j] · (λ, x, u_0..u_{j-1}) + k_j. The way down therefore needs no new factorisation.
+"""
+
+from .._jit.kernel import inline, kernel
+from .._jit.record import Record, record_at
+from .._jit.team import Team, share_of
+from .._jit.vector import maximum, splat, sqrt, where
+from .._jit.views import Vecs, Vecs2, Vecs3
+from .._linalg.products import FULL, matmul, matvec
+from .stages import REPLACEMENT_PIVOT, SINGULAR_PIVOT, Stages, at_block, blocks_of
+
+# W is semidefinite only up to rounding. Raising its diagonal by this share keeps Cholesky stable.
+_JITTER = 2e-15
+
+
+class Level(Record):
+    stages: Stages
+    reduced: Stages  # one stage for each segment, in its segment's lane
+    above: Stages  # the same stages, laid out as the next level needs them
+    team: Team
+    preliminary: float  # the preliminary P_N is this multiple of diag(curvature)
+    cost_to_go: Vecs3  # [block]: [V P]
+    gains: Vecs3  # [block, input]; on the diagonal, the inverse of the pivot
+    work: Vecs3  # [share]: the symmetric matrix in (λ, x, u) that a stage eliminates u from
+    product: Vecs3  # [share]
+    vector: Vecs2  # [share]: one in (λ, x, u), then one in x
+
+
+level_at = record_at(Level)
+
+
+@inline
+def _factor_stage(level: Level, b: int, work: Vecs2, T: Vecs2) -> None:
+    """The loop body of Algorithm 4. `work[:nx, :nx]` accumulates −W."""
+    stages = level.stages
+    nx, nu, ng = stages.nx, stages.nu, stages.row_count[b]
+    nz = nx + nu
+    F, weight, gains = at_block(stages.dynamics, b), stages.weight[b], level.gains[b]
+    later, now, M = level.cost_to_go[b + 1], level.cost_to_go[b], work[nx:, nx:]
+    matmul(T, None, later[:, nx:], F, nx, nz, nx, FULL)
+    matmul(M, at_block(stages.hessian, b), F.T, T, nz, nz, nx, 0)
+    matmul(work[nx:], None, F.T, later, nz, nx, nx, FULL)
+    if ng > 0:
+        E = at_block(stages.rows, b)
+        for r in range(ng):
+            for i in range(nz):
+                T[r, i] = weight[nz + r] * E[r, i]
+        matmul(M, M, E.T, T, nz, nz, ng, 0)
+
+    for j in range(nu - 1, -1, -1):
+        i = 2 * nx + j
+        row, typical = work[i], stages.curvature[nx + j]
+        scale = row[i] + typical
+        if j < nu - 1:
+            matvec(row, row, work[i + 1 :].T, gains[j + 1 :, i], i + 1, nu - 1 - j)
+        pivot = row[i] + weight[nx + j]
+        replacement = REPLACEMENT_PIVOT * typical + SINGULAR_PIVOT * abs(scale) + abs(pivot)
+        inverse = -1.0 / where(pivot < SINGULAR_PIVOT * scale, replacement, pivot)
+        for c in range(i):
+            gains[j, c] = row[c] * inverse
+        gains[j, i] = inverse
+
+    matmul(work, work, gains.T, work[2 * nx :], nx, nx, nu, 0)
+    matmul(now, work[nx:], gains[:, nx:].T, work[2 * nx :], nx, 2 * nx, nu, nx)
+    P = now[:, nx:]
+    for i in range(nx):
+        P[i, i] += weight[i]
+        for j in range(i):
+            P[j, i] = P[i, j]
+
+
+@inline
+def _carry_linear_terms(level: Level, b: int, carry: Vecs) -> None:
+    """Take `carry` = (ĉ, p) one stage back. Leaves p in `costate` and k in `step`."""
+    stages = level.stages
+    nx, nu = stages.nx, stages.nu
+    gains, k = level.gains[b], stages.step[b, nx:]
+    slope, pull = carry[nx + nx + nu :], carry[2 * nx :]
+    later = level.cost_to_go[b + 1]
+    matvec(carry, carry, later.T, stages.defect[b], nx, nx)
+    matvec(slope, carry[nx:], later[:, nx:].T, stages.defect[b], nx, nx)
+    matvec(carry[nx:], stages.gradient[b], at_block(stages.dynamics, b).T, slope, nx + nu, nx)
+    for j in range(nu - 1, -1, -1):
+        total = pull[j]
+        for i in range(nu - 1, j, -1):
+            total += gains[i, 2 * nx + j] * pull[i]
+        pull[j] = total
+        k[j] = total * gains[j, 2 * nx + j]
+    matvec(carry, carry, gains.T, pull, 2 * nx, nu)
+    p = stages.costate[b]
+    for i in range(nx):
+        p[i] = carry[nx + i]
+
+
+@inline
+def _write_reduced_stage(level: Level, group: int, first: Vecs2, minus_W: Vecs2) -> None:
+    """Theorem 1's stage, with B̂ = L and Q̂u = I in place of W = L L', so that Ĝ stays regular."""
+    nx = level.stages.nx
+    F, H = level.reduced.dynamics.values[group], level.reduced.hessian.values[group]
+    for i in range(nx):
+        for j in range(nx):
+            F[i, j] = first[j, i]
+            H[i, j] = first[i, nx + j]
+        H[i, i] -= level.preliminary * level.stages.curvature[i]
+        H[nx + i, nx + i] = 1.0
+    L = F[:, nx:]
+    for j in range(nx):
+        inverse = splat(0.0)
+        for i in range(j, nx):
+            entry = -minus_W[i, j]
+            for c in range(j):
+                entry -= L[i, c] * L[j, c]
+            if i == j:
+                entry = maximum(entry, 0.0) - _JITTER * minus_W[j, j]
+                inverse = where(entry > 0.0, 1.0 / sqrt(entry), 0.0)
+            L[i, j] = entry * inverse
+
+
+@kernel
+def reduce_segments(level: Level, group: int) -> None:
+    """Algorithm 4. Only the linear terms are redone if the group's factors still hold."""
+    stages = level.stages
+    nx = stages.nx
+    share = share_of(level.team, group, stages.groups)
+    work, carry = level.work[share], level.vector[share]
+    first, end = blocks_of(stages, group)
+    stale = stages.stale[group, 0] > 0
+    if stale:
+        last = level.cost_to_go[end]
+        for i in range(nx):
+            last[i, i] = 1.0
+            last[i, nx + i] = level.preliminary * stages.curvature[i]
+            for j in range(nx):
+                work[i, j] = 0.0
+    for i in range(2 * nx):
+        carry[i] = 0.0
+    for b in range(end - 1, first - 1, -1):
+        if stale:
+            _factor_stage(level, b, work, level.product[share])
+        _carry_linear_terms(level, b, carry)
+    if stale:
+        _write_reduced_stage(level, group, level.cost_to_go[first], work)
+    for i in range(nx):
+        level.reduced.defect[2 * group, i] = carry[i]
+        level.reduced.gradient[2 * group, i] = carry[nx + i]
+
+
+@kernel
+def expand_segments(level: Level, group: int) -> None:
+    """Algorithm 2, from the state at each segment's start and the costate at its end."""
+    stages, reduced = level.stages, level.reduced
+    nx, nu = stages.nx, stages.nu
+    known = level.vector[share_of(level.team, group, stages.groups)]
+    first, end = blocks_of(stages, group)
+    for i in range(nx):
+        known[i] = reduced.costate[2 * group + 1, i]
+        stages.step[first, i] = reduced.step[2 * group, i]
+    for b in range(first, end):
+        gains, z, costate = level.gains[b], stages.step[b], stages.costate[b]
+        for i in range(nx):
+            known[nx + i] = z[i]
+        u = z[nx:]
+        matvec(u, u, gains, known, nu, 2 * nx)
+        for j in range(1, nu):
+            total = u[j]
+            for i in range(j):
+                total += gains[j, 2 * nx + i] * u[i]
+            u[j] = total
+        matvec(costate, costate, level.cost_to_go[b], known, nx, 2 * nx)
+        matvec(stages.step[b + 1], stages.defect[b], at_block(stages.dynamics, b), z, nx, nx + nu)
+    # Both sides of a seam take the values from above, so that the residual shows any error there.
+    for side in range(2):
+        b = end if side else first
+        for i in range(nx):
+            x = reduced.step[2 * group + side, i]
+            stages.step[b, i] = x
+            stages.costate[b, i] = reduced.costate[2 * group + side, i] + level.preliminary * stages.curvature[i] * x

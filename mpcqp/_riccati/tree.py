@@ -1,0 +1,122 @@
+"""The tree engine: Algorithms 5 and 6. Its root is solved by the serial engine."""
+
+import numpy as np
+
+from .._jit.kernel import inline, kernel
+from .._jit.record import Record, ints, vecs
+from .._jit.team import Team, parallel_for
+from .._jit.vector import LANES
+from .._jit.views import Ints, Vecs2
+from .layout import Layout, layout_of
+from .segments import Level, expand_segments, level_at, reduce_segments
+from .serial import Serial, new_serial, serial_step
+from .stages import Stages, at_block, new_pool, new_stages
+
+# The lowest segments end in this share of the typical curvature, in place of the paper's P_N = 0.
+# It keeps G regular where R is not, and stabilises modes that the stage cost does not see.
+_PRELIMINARY_COST = 0.1
+
+
+class Tree(Record):
+    depth: int
+    levels: Ints  # their addresses, lowest first
+    root: Serial
+
+
+def _reduced_stages(layout: Layout, below: Stages) -> Stages:
+    nx = below.nx
+    shapes = (nx, 2 * nx), (2 * nx, 2 * nx), (0, 2 * nx)
+    dynamics, hessian, rows = (new_pool(layout, True, *shape) for shape in shapes)
+    return new_stages(layout, (dynamics, hessian, rows), np.zeros(layout.blocks, np.int64), below.start)
+
+
+def new_tree(stages: Stages, layouts: list[Layout], team: Team) -> Tree:
+    """`layouts` has one entry for each level, starting with that of `stages`."""
+    levels: list[Level] = []
+    for depth, layout in enumerate(layouts, 1):
+        reduced = _reduced_stages(layout_of(layout.segments, 1), stages)
+        above = _reduced_stages(layouts[depth], stages) if depth < len(layouts) else reduced
+        nx, nu = stages.nx, stages.nu
+        level = Level(
+            stages=stages,
+            reduced=reduced,
+            above=above,
+            team=team,
+            preliminary=0.0 if levels else _PRELIMINARY_COST,
+            cost_to_go=vecs(layout.blocks, nx, 2 * nx),
+            gains=vecs(layout.blocks, nu, 2 * nx + nu),
+            work=vecs(team.size, 2 * nx + nu, (2 * nx + nu) | 1),  # an odd stride spreads over the cache
+            product=vecs(team.size, max(nx, stages.ng), (nx + nu) | 1),
+            vector=vecs(team.size, 3 * nx + nu),
+        )
+        levels.append(level)
+        stages = above
+    addresses = ints([level.address for level in levels])
+    return Tree(depth=len(levels), levels=addresses, root=new_serial(stages), records=levels)
+
+
+@kernel
+def _copy_lane(target: Vecs2, target_lane: int, source: Vecs2, source_lane: int, rows: int, columns: int) -> None:
+    for i in range(rows):
+        for j in range(columns):
+            target.by_lane[i, j, target_lane] = source.by_lane[i, j, source_lane]
+
+
+@kernel
+def _send_up(level: Level, group: int) -> None:
+    """Move the stages that a group was reduced to into the layout of the next level."""
+    reduced, above = level.reduced, level.above
+    nx, b = reduced.nx, 2 * group
+    for lane in range(min(LANES, reduced.count - LANES * group)):
+        block, to = above.place[LANES * group + lane, 0], above.place[LANES * group + lane, 1]
+        if level.stages.stale[group, 0] > 0:
+            F, H = at_block(above.dynamics, block), at_block(above.hessian, block)
+            _copy_lane(F, to, at_block(reduced.dynamics, b), lane, nx, 2 * nx)
+            _copy_lane(H, to, at_block(reduced.hessian, b), lane, nx, nx)
+            for i in range(nx, 2 * nx):
+                H.by_lane[i, i, to] = 1.0
+        _copy_lane(above.gradient[block:], to, reduced.gradient[b:], lane, 1, nx)
+        _copy_lane(above.defect[block:], to, reduced.defect[b:], lane, 1, nx)
+
+
+@kernel
+def _send_down(level: Level, group: int) -> None:
+    """Fetch the states and costates at both ends of a group's segments."""
+    reduced, above = level.reduced, level.above
+    for lane in range(min(LANES, reduced.count - LANES * group)):
+        block, source = above.place[LANES * group + lane, 0], above.place[LANES * group + lane, 1]
+        _copy_lane(reduced.step[2 * group :], lane, above.step[block:], source, 2, reduced.nx)
+        _copy_lane(reduced.costate[2 * group :], lane, above.costate[block:], source, 2, reduced.nx)
+
+
+@inline
+def _reduce(tree: Tree) -> None:
+    """Algorithm 5. Only the nodes above a changed group are factored again."""
+    for depth in range(tree.depth):
+        level = level_at(tree.levels[depth])
+        stages, above = level.stages, level.above
+        parallel_for(level.team, reduce_segments, level, stages.groups)
+        if depth + 1 < tree.depth:
+            parallel_for(level.team, _send_up, level, stages.groups)
+        for group in range(stages.groups):
+            if stages.stale[group, 0] > 0:
+                stages.stale[group, 0] = 0
+                tree.root.loaded = 0
+                above.stale[group // above.length, 0] = LANES * (group + 1)
+
+
+@inline
+def _propagate(tree: Tree) -> None:
+    """Algorithm 6. Its last step, Algorithm 3, is part of evaluating the residual."""
+    for depth in range(tree.depth - 1, -1, -1):
+        level = level_at(tree.levels[depth])
+        if depth + 1 < tree.depth:
+            parallel_for(level.team, _send_down, level, level.stages.groups)
+        parallel_for(level.team, expand_segments, level, level.stages.groups)
+
+
+@inline
+def tree_step(tree: Tree) -> None:
+    _reduce(tree)
+    serial_step(tree.root)
+    _propagate(tree)

@@ -1,0 +1,51 @@
+"""The keywords of `solve` and `Solver`."""
+
+import math
+from dataclasses import dataclass, fields
+from typing import Any, Literal
+
+import numpy as np
+
+from ._arrays import positive_number, refuse_unknown, whole_number
+
+METHODS = ("auto", "active_set", "interior_point")
+ENGINES = ("serial", "tree", "auto")
+
+
+@dataclass(frozen=True)
+class Settings:
+    method: Literal["auto", "active_set", "interior_point"] = "auto"
+    engine: Literal["auto", "tree", "serial"] = "auto"
+    segment_length: int | None = None
+    threads: int | None = None
+    tol: float = 1e-8
+    max_iter: int | None = None
+    time_limit: float | None = None
+    verbose: bool = False
+
+
+_NAMES = [field.name for field in fields(Settings)]
+
+
+def _checked(name: str, value: Any) -> Any:
+    if name in ("method", "engine"):
+        choices = METHODS if name == "method" else ENGINES
+        if not isinstance(value, str) or value not in choices:
+            raise ValueError(f"{name} must be one of {', '.join(map(repr, sorted(choices)))}, but got {value!r}")
+        return value
+    if name == "verbose":
+        if not isinstance(value, int | np.bool_ | np.integer):
+            raise ValueError(f"verbose must be True or False, but got {value!r}")
+        return bool(value)
+    if name == "tol":
+        return positive_number(name, value, below=1.0)
+    if value is None or (name == "time_limit" and isinstance(value, float) and value == math.inf):
+        return None
+    if name == "time_limit":
+        return positive_number(name, value)
+    return min(whole_number(name, value, 2 if name == "segment_length" else 1), 2**62)
+
+
+def check_settings(given: dict[str, Any]) -> Settings:
+    refuse_unknown(given, _NAMES, "setting")
+    return Settings(**{name: _checked(name, value) for name, value in given.items()})

@@ -1,0 +1,199 @@
+"""What a solve returns."""
+
+from __future__ import annotations
+
+from enum import Enum
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from ._fields import Sizes
+from ._methods.requests import HEADER
+from ._settings import ENGINES, METHODS
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+    from ._problem import Problem
+
+
+class Status(str, Enum):
+    """How a solve ended. Each member equals its string."""
+
+    SOLVED = "solved"
+    INFEASIBLE = "infeasible"
+    UNBOUNDED = "unbounded"
+    ITERATION_LIMIT = "iteration_limit"
+    TIME_LIMIT = "time_limit"
+    INACCURATE = "inaccurate"
+
+    def __str__(self) -> str:
+        return self.value
+
+    def __repr__(self) -> str:
+        return repr(self.value)
+
+
+_STATUSES = tuple(Status)
+_HEADER_SIZE = len(HEADER)
+_AT = {name: i for i, name in enumerate(HEADER)}
+_ARRAYS = ("x", "u", "costate", "mu_x", "mu_u", "mu_g", "mu_gN")
+
+
+class Solution:
+    """The result of a solve. Its arrays belong to it.
+
+    A multiplier is positive at a lower bound and negative at an upper one. If the status is
+    "infeasible", the costate and multipliers are a certificate of that; if it is "unbounded",
+    `x` and `u` are a direction along which the cost falls for ever.
+    """
+
+    __slots__ = ("_flat", "_sizes", "_source", "solve_time")
+
+    def __init__(self, flat: np.ndarray, sizes: Sizes, source: Any, solve_time: float) -> None:
+        # Fields are cut from `flat` only when asked for: a control loop reads little but u[0].
+        self._flat, self._sizes, self._source = flat, sizes, source
+        self.solve_time = solve_time
+        """Seconds, without set-up. In a batch, the mean over the problems solved together."""
+
+    def _rows(self, columns_before: int, columns: int) -> np.ndarray:
+        count = self._sizes[0] + 1
+        start = _HEADER_SIZE + count * columns_before
+        return self._flat[start : start + count * columns].reshape(count, columns)
+
+    @property
+    def status(self) -> Status:
+        return _STATUSES[int(self._flat.item(0))]
+
+    @property
+    def x(self) -> np.ndarray:
+        """States, (N+1, nx)."""
+        return self._rows(0, self._sizes.nx)
+
+    @property
+    def u(self) -> np.ndarray:
+        """Inputs, (N, nu)."""
+        return self._rows(self._sizes.nx, self._sizes.nu)[:-1]
+
+    @property
+    def costate(self) -> np.ndarray:
+        """The multipliers λ of the dynamics, (N+1, nx)."""
+        return self._rows(self._sizes.nx + self._sizes.nu, self._sizes.nx)
+
+    @property
+    def mu_x(self) -> np.ndarray:
+        """(N, nx). Row t belongs to x_{t+1}."""
+        return self._rows(2 * self._sizes.nx + self._sizes.nu, self._sizes.nx)[1:]
+
+    @property
+    def mu_u(self) -> np.ndarray:
+        """(N, nu)."""
+        return self._rows(3 * self._sizes.nx + self._sizes.nu, self._sizes.nu)[:-1]
+
+    def _mixed_rows(self) -> np.ndarray:
+        _, nx, nu, ng, nf = self._sizes
+        return self._rows(3 * nx + 2 * nu, max(ng, nf))
+
+    @property
+    def mu_g(self) -> np.ndarray:
+        """(N, rows of C)."""
+        return self._mixed_rows()[:-1, : self._sizes.ng]
+
+    @property
+    def mu_gN(self) -> np.ndarray:
+        """(rows of CN,)."""
+        return self._mixed_rows()[-1, : self._sizes.nf]
+
+    def _header(self, name: str) -> float:
+        return float(self._flat.item(_AT[name]))
+
+    @property
+    def objective(self) -> float:
+        """The cost, with soft penalties; inf if infeasible, -inf if unbounded."""
+        return self._header("objective")
+
+    @property
+    def iterations(self) -> int:
+        """Of both methods together, the exact finish included."""
+        return int(self._header("iterations"))
+
+    @property
+    def factorisations(self) -> int:
+        """Whole or partial. A warm solve whose active set stays needs none."""
+        return int(self._header("factorisations"))
+
+    @property
+    def method(self) -> str:
+        """The method that ran last: "active_set" or "interior_point"."""
+        return METHODS[int(self._header("method"))]
+
+    @property
+    def engine(self) -> str:
+        """The engine that ran last: "tree", or "serial", also after a fall-back."""
+        return ENGINES[int(self._header("engine"))]
+
+    @property
+    def primal_residual(self) -> float:
+        """The largest relative violation of the dynamics or of a hard bound."""
+        return self._header("primal_residual")
+
+    @property
+    def dual_residual(self) -> float:
+        """The largest relative residual of stationarity."""
+        return self._header("dual_residual")
+
+    @property
+    def complementarity(self) -> float:
+        """The largest relative product of a multiplier and its distance from the bound."""
+        return self._header("complementarity")
+
+    @property
+    def problem(self) -> Problem:
+        """The problem as it was when this was solved."""
+        from ._problem import Problem
+
+        if not isinstance(self._source, Problem):
+            base, changes = self._source
+            self._source = base.replace(**changes)
+        return self._source  # type: ignore[no-any-return]
+
+    def explain(self) -> str:
+        """What the status means and what to do about it. For an infeasible problem, which constraints conflict."""
+        from ._explanation import explain
+
+        return explain(self)
+
+    def plot(self) -> Figure:
+        """Draw the states and inputs with their bounds. Needs matplotlib."""
+        from ._control.plots import plot_solution
+
+        return plot_solution(self)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        # By name, so that pickles do not depend on the flat layout.
+        state = {name: getattr(self, name) for name in (*HEADER, *_ARRAYS, "solve_time", "problem")}
+        return Solution.__new__, (Solution,), state | {"status": self.status.value}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        from ._methods.requests import solution_size
+
+        N, nx, nu, ng, nf = sizes = state["problem"]._structure.sizes
+        Solution.__init__(
+            self, np.zeros(solution_size(N + 1, nx, nu, max(ng, nf))), sizes, state["problem"], state["solve_time"]
+        )
+        codes: dict[str, tuple[str, ...]] = dict(status=_STATUSES, method=METHODS, engine=ENGINES)
+        self._flat[:_HEADER_SIZE] = [
+            codes[name].index(state[name]) if name in codes else state[name] for name in HEADER
+        ]
+        for name in _ARRAYS:
+            getattr(self, name)[...] = state[name]
+
+    def __repr__(self) -> str:
+        text = (
+            f"<Solution: {self.status}, objective {self.objective:.9g}\n"
+            f"  {self.iterations} iteration{'s' * (self.iterations != 1)} of {self.method} on the {self.engine} engine"
+            f" in {1e3 * self.solve_time:.3g} ms\n"
+            f"  residuals: primal {self.primal_residual:.1e}, dual {self.dual_residual:.1e},"
+            f" complementarity {self.complementarity:.1e}"
+        )
+        return text + (">" if self.status is Status.SOLVED else f"\n  {self.explain()}>")
