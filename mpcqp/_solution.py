@@ -114,7 +114,7 @@ class Solution:
 
     @property
     def iterations(self) -> int:
-        """Of both methods together, the exact finish included."""
+        """Of both methods together. The steps of the exact finish count only in `factorisations`."""
         return int(self._header("iterations"))
 
     @property

@@ -101,7 +101,7 @@ def _new_work(structure: Structure, settings: Settings, chosen: Plan) -> state.W
         name: state.Point(value=vecs(blocks, rows), mu=vecs(blocks, rows), costate=vecs(blocks, nx))
         for name in ("exact", "interior", "best", "farkas", "ray")
     }
-    statuses = {name: vecs(blocks, rows) for name in ("status", "proposal", "anchor_proposal", "anchor_mu")}
+    statuses = {name: vecs(blocks, rows) for name in ("status", "proposal", "anchor_proposal", "anchor_mu", "centre")}
     sides = {name: vecs(2 * rows * blocks) for name in state.SIDE_ARRAYS}
     # The active-set method alone is given room to change every bound several times.
     max_iter = settings.max_iter or 300 + (10 * layout.count * stages.nu if settings.method == "active_set" else 0)

@@ -16,8 +16,10 @@ from .._riccati.stages import blocks_of
 from .certificates import step_proves_unbounded
 from .model import bounded_in
 from .points import copy_rows, keep_if_best, row_total, tidy_and_check
-from .state import INACCURATE, RUNNING, SOLVED, UNBOUNDED, Work, total
+from .state import ACTIVE_SET, INACCURATE, RUNNING, SOLVED, UNBOUNDED, Work, total
+from .units import set_curvature
 from .working_set import (
+    CLEAR,
     DROP_BLOCKING,
     DROPS,
     KEEP,
@@ -32,16 +34,53 @@ from .working_set import (
 _UNGUARDED, _BOLD, _CAREFUL = range(3)
 _PATIENCE = 3
 _FIRST_PENALTY, _LAST_PENALTY = 1e8, 1e12
+_FIRST_PROXIMAL, _LAST_PROXIMAL = 1e-1, 1e-9
 _UNUSABLE = 1e-3  # an error in the equations that makes the tests meaningless
 _RATIO = 0  # a tally slot
 
 
 @kernel
+def _restart(work: Work, move: int, proximal: float) -> None:
+    rows, units = work.working_set, work.units
+    rows.move, rows.mode = move, _UNGUARDED
+    rows.fewest_changes, rows.patience, rows.anchor_cost = math.inf, _PATIENCE, -math.inf
+    set_curvature(work.model, units, 1.0 if units.quadratic else units.level, proximal)
+
+
+@kernel
 def start_active_set(work: Work, move: int, keep_mu: bool) -> None:
     rows = work.working_set
-    rows.move, rows.keep_mu, rows.mode = move, keep_mu, _UNGUARDED
-    rows.fewest_changes, rows.patience, rows.anchor_cost = math.inf, _PATIENCE, -math.inf
-    rows.penalty, rows.threshold = _FIRST_PENALTY, min(1e-2 * work.settings.tol, 1e-10)
+    rows.keep_mu, rows.penalty, rows.threshold = keep_mu, _FIRST_PENALTY, min(1e-2 * work.settings.tol, 1e-10)
+    _restart(work, move, 0.0)
+
+
+@kernel
+def _move_centre(work: Work, group: int) -> None:
+    """Centre the proximal term on the solution, or at first on zero, and leave the move in the engine's step."""
+    stages, centre = work.stages, work.working_set.centre
+    first, end = blocks_of(stages, group)
+    for b in range(first, end + 1):
+        for i in range(stages.nx + stages.nu):
+            stages.step[b, i] = work.exact.value[b, i] - centre[b, i]
+            centre[b, i] = work.exact.value[b, i] if stages.proximal > 0.0 else splat(0.0)
+
+
+@inline
+def _proximal_step(work: Work) -> int:
+    """A cost that is flat along some inputs is minimised through a sequence of strictly convex ones."""
+    proximal, tol = work.stages.proximal, work.settings.tol
+    parallel_for(work.team, _move_centre, work, work.stages.groups)
+    if proximal == 0.0:
+        _restart(work, CLEAR, _FIRST_PROXIMAL)
+        return RUNNING
+    tidy_and_check(work)
+    if work.errors.worst <= (tol if proximal == _LAST_PROXIMAL else 1e-3 * tol):
+        return SOLVED
+    keep_if_best(work)
+    if step_proves_unbounded(work):
+        return UNBOUNDED
+    _restart(work, KEEP, max(0.1 * proximal, _LAST_PROXIMAL))
+    return RUNNING
 
 
 @kernel
@@ -91,12 +130,12 @@ def _retry_or_give_up(work: Work) -> int:
     """The set asks for no change, or cannot be tested, but its equations do not hold."""
     rows = work.working_set
     rows.move = KEEP
-    if work.model.inputs_only and step_proves_unbounded(work):
-        return UNBOUNDED
+    if work.settings.method == ACTIVE_SET and work.stages.proximal == 0.0:
+        return _proximal_step(work)
     if rows.equation_error < _UNUSABLE and not work.model.inputs_only and rows.penalty < _LAST_PENALTY:
         rows.penalty *= 100.0
         return RUNNING
-    if work.engine.on_tree and work.model.inputs_only:
+    if work.engine.on_tree and work.settings.method == ACTIVE_SET:
         use_tree(work.engine, False)
         return RUNNING
     return INACCURATE
@@ -108,6 +147,8 @@ def active_set_iteration(work: Work) -> int:
     solve_working_set(work)
     rows.keep_mu = rows.equation_error < 1e-4
     if rows.changes == 0.0 and rows.equation_error <= tol:
+        if work.stages.proximal > 0.0:
+            return _proximal_step(work)
         if total(work, UNTIDY) > 0.0:
             tidy_and_check(work)
         if errors.worst <= tol:
@@ -116,8 +157,11 @@ def active_set_iteration(work: Work) -> int:
             rows.threshold *= 1e-2
             rows.move = KEEP
             return RUNNING
-    keep_if_best(work)
-    if rows.changes == 0.0 or rows.equation_error == math.inf:
+    if work.stages.proximal == 0.0:
+        keep_if_best(work)
+    # A set on which the cost falls for ever has no solution, which shows as a gradient that stays.
+    is_flat = work.model.inputs_only and errors.stationarity > 1e-6 and rows.refinements > 0
+    if rows.changes == 0.0 or rows.equation_error == math.inf or (is_flat and work.stages.proximal == 0.0):
         return _retry_or_give_up(work)
 
     if rows.changes < rows.fewest_changes:

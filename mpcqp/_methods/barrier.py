@@ -165,6 +165,8 @@ def pose_predictor(work: Work, group: int) -> None:
             kind, slack = barrier.kind[i], barrier.slack[i]
             dual = where(kind == INEQUALITY, barrier.dual[i], 1.0)
             compliance, pull = barrier.regularisation * unit[r] * unit[r], -_distance(work, b, i, r, sign)
+            if is_input(work.model, r):  # a weight on the diagonal of G does no harm, however large
+                compliance *= 1e-8
             if work.model.is_soft[r]:
                 give, _, slope_residual = _excess_compliance(work, b, i, r)
                 barrier.excess_step[i] = -(barrier.excess_dual[i] + slope_residual) * give

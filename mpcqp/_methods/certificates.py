@@ -112,7 +112,7 @@ def _test_descent_ray(work: Work, group: int) -> None:
 def step_proves_unbounded(work: Work) -> bool:
     """This shows only that there is no optimum. The caller must also know a feasible point."""
     for i in range(work.stages.nx):
-        if work.stages.start[i] != 0.0:
+        if work.stages.step.by_lane[0, i, 0] != 0.0:
             return False
     parallel_for(work.team, _test_descent_ray, work, work.stages.groups)
     size, margin, slopes = largest(work, _SIZE), total(work, _MARGIN), work.errors.cost_level

@@ -23,7 +23,6 @@ from .state import (
     UNBOUNDED,
     Work,
 )
-from .units import set_level
 from .working_set import CLEAR, KEEP, shift_working_set
 
 COLD, WARM, SHIFTED = range(3)
@@ -31,7 +30,7 @@ PHASES = ("active set", "interior start", "interior point", "exact finish")
 _GUESSING, _STARTING, _INTERIOR, _FINISHING = range(4)
 
 # Iterations that the active-set method gets before the interior-point method (re)starts.
-_INPUT_ALLOWANCE, _GENERAL_ALLOWANCE, _EARLY_FINISH_ALLOWANCE, _FINISH_ALLOWANCE = 30, 12, 3, 8
+_INPUT_ALLOWANCE, _GENERAL_ALLOWANCE, _EARLY_FINISH_ALLOWANCE, _FINISH_ALLOWANCE = 20, 12, 3, 8
 _FIRST_FINISH = 1e-6
 
 
@@ -47,7 +46,7 @@ def begin(work: Work, start: int) -> None:
     work.model.linear_factor = 1.0
     use_tree(work.engine, True)
     if not warm:
-        set_level(work.model, work.units, 1.0)
+        work.units.level = 1.0
         mark_stale(work.stages)
     elif start == SHIFTED:
         shift_working_set(work)
@@ -102,6 +101,12 @@ def _is_struggling(work: Work) -> bool:
 
 
 @inline
+def _is_settling(work: Work) -> bool:
+    """Whether a finish that has used up its allowance still has fewer changes each time."""
+    return work.working_set.changes == work.working_set.fewest_changes and work.progress.allowance > -_INPUT_ALLOWANCE
+
+
+@inline
 def _guess(work: Work) -> None:
     progress = work.progress
     outcome = active_set_iteration(work)
@@ -116,7 +121,7 @@ def _guess(work: Work) -> None:
     elif progress.phase == _GUESSING:
         if outcome != RUNNING or _is_struggling(work):
             progress.phase = _STARTING
-    elif outcome != RUNNING or progress.allowance <= 0:
+    elif outcome != RUNNING or (progress.allowance <= 0 and not _is_settling(work)):
         if progress.finish_below == 0.0:
             progress.phase = _INTERIOR
             conclude(work, INACCURATE)
@@ -167,12 +172,12 @@ def advance(work: Work, iterations: int) -> None:
     for _ in range(iterations):
         if progress.status != RUNNING:
             break
-        progress.iterations += 1
+        progress.iterations += progress.phase != _FINISHING
         if progress.phase == _GUESSING or progress.phase == _FINISHING:
             progress.last_phase = progress.phase
             _guess(work)
         else:
             progress.last_phase = _INTERIOR
             _follow_path(work)
-        if progress.status == RUNNING and progress.iterations >= work.settings.max_iter:
+        if progress.status == RUNNING and progress.phase != _FINISHING and progress.iterations >= work.settings.max_iter:
             conclude(work, ITERATION_LIMIT)

@@ -31,9 +31,9 @@ from .certificates import step_proves_infeasible, step_proves_unbounded
 from .kkt import measure
 from .points import keep_if_best, solve_newton
 from .state import INACCURATE, INFEASIBLE, NEARLY_SOLVED, RUNNING, UNBOUNDED, Work, largest, total
-from .units import set_level
+from .units import set_curvature
 
-_WEIGHT_CAP = 1e10
+_FIRST_CAP, _LAST_CAP = 1e10, 1e14
 _MOST_STALLS = 8
 
 
@@ -42,7 +42,7 @@ def start_interior_point(work: Work) -> None:
     barrier, units, groups = work.barrier, work.units, work.stages.groups
     work.point = work.interior
     list_sides(work)
-    set_level(work.model, units, 1.0)
+    set_curvature(work.model, units, 1.0, 1e-2)
     parallel_for(work.team, pose_start, work, groups)
     solve_newton(work, True)
     parallel_for(work.team, survey_start, work, groups)
@@ -50,7 +50,7 @@ def start_interior_point(work: Work) -> None:
     size = largest(work, SIZE)
     size = size if size > 0.0 else violation if violation > 0.0 else linear_level if linear_level > 0.0 else 1.0
     level = max(float(units.quadratic), linear_level / size)
-    set_level(work.model, units, level if level > 0.0 else 1.0)
+    units.level, barrier.weight_cap = level if level > 0.0 else 1.0, _FIRST_CAP
     barrier.size = max(min(violation, violation / units.level), 0.1 * size)
     barrier.gap = max(units.level * barrier.size * barrier.size, largest(work, PENALTY))
     barrier.length, barrier.iterations, barrier.stalls = 0.0, 0, 0
@@ -74,8 +74,11 @@ def _gap_after(work: Work, length: float) -> float:
 @inline
 def _predict_and_correct(work: Work) -> None:
     barrier, groups = work.barrier, work.stages.groups
-    curvature = work.units.level + barrier.gap / (barrier.size * barrier.size)
-    barrier.regularisation = 1.0 / (_WEIGHT_CAP * curvature)
+    # That of the cost, and that of the barrier in directions where no bound is near.
+    units, from_barrier = work.units, barrier.gap / (barrier.size * barrier.size)
+    curvature = max(units.quadratic + from_barrier, 1e-6 * units.level)
+    barrier.regularisation = 1.0 / (barrier.weight_cap * curvature)
+    set_curvature(work.model, units, min(curvature, units.level), 0.0)
     parallel_for(work.team, pose_predictor, work, groups)
     solve_newton(work, False)
     parallel_for(work.team, complete_step, work, groups)
@@ -106,8 +109,11 @@ def interior_point_iteration(work: Work) -> int:
         return INACCURATE
     if errors.worst <= work.progress.finish_below:
         return NEARLY_SOLVED
-    if errors.violation > max(0.5 * violation, 0.1 * work.settings.tol) and step_proves_infeasible(work):
-        return INFEASIBLE
+    if errors.violation > max(0.3 * violation, 1e-13):
+        if errors.violation > 0.1 * work.settings.tol and step_proves_infeasible(work):
+            return INFEASIBLE
+        if barrier.length > 0.9:  # only the regularisation can have kept the violation
+            barrier.weight_cap = min(10.0 * barrier.weight_cap, _LAST_CAP)
     running_away = errors.primal_level > 2.0 * level or barrier.stalls > 0
     if running_away and work.model.linear_factor and step_proves_unbounded(work):
         return UNBOUNDED

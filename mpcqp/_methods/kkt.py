@@ -39,6 +39,7 @@ def evaluate_group(work: Work, group: int, recover: bool) -> None:
     """Leave the residuals of stationarity and of the dynamics in the engine's gradient and defect.
 
     With `recover` this is also Algorithm 3: a fixed input's μ is what makes its own row stationary.
+    The active-set method's proximal term then counts as part of the cost.
     """
     stages, model, point = work.stages, work.model, work.point
     nx, nz = stages.nx, stages.nx + stages.nu
@@ -63,6 +64,10 @@ def evaluate_group(work: Work, group: int, recover: bool) -> None:
                 residual -= row_force[i]
                 user_level = maximum(abs(row_force[i]), user_level)
             if recover and i >= nx:
+                if stages.proximal > 0.0:
+                    offset = z[i] - work.working_set.centre[b, i]
+                    residual += stages.proximal * stages.curvature[i] * offset
+                    cost += 0.5 * stages.proximal * stages.curvature[i] * offset * offset
                 multiplier = where(weight[i] == math.inf, residual, multiplier)
                 mu[i] = multiplier
             residual -= multiplier

@@ -11,7 +11,7 @@ from .._riccati.stages import blocks_of
 from .driver import COLD, advance, begin, conclude
 from .model import load_fields, survey_bounds
 from .state import RUNNING, TIME_LIMIT, Work
-from .units import find_units, set_level
+from .units import find_units
 from .working_set import KEEP, forget_rows, solve_working_set
 
 START, RESUME, STOP, FACTOR, BATCH = range(5)
@@ -96,7 +96,6 @@ def _load(request: Request, data: Floats, changed: int) -> None:
         parallel_for(work.team, forget_rows, work, work.stages.groups)
     if changed & request.matrix_fields or (changed & request.linear_fields and work.units.from_linear_cost):
         find_units(work.model, work.units)
-        set_level(work.model, work.units, work.units.level if work.progress.warm else 1.0)
         matrices_changed(work.engine)
 
 
@@ -106,7 +105,7 @@ def _solve_batch(request: Request) -> None:
     for i in range(request.budget):
         _load(request, floats_at(request.batch[i], request.data_size), request.changed)
         begin(work, COLD)
-        advance(work, work.settings.max_iter)
+        advance(work, 1 << 62)
         request.out = out[i * request.solution_size :]
         _write(request)
 

@@ -44,6 +44,7 @@ class WorkingSet(Record):
     anchor_proposal: Vecs2  # the safeguard's best set, with its violated bounds added
     anchor_mu: Vecs2
     anchor_cost: float
+    centre: Vecs2  # [block, z]: that of the proximal term, if there is one
     move: int  # how the next iteration gets its set
     ratio: float
     mode: int
@@ -82,6 +83,7 @@ class Barrier(Record):
     second_order: float
     length: float
     size: float  # of the starting point, in natural units
+    weight_cap: float  # relative to the typical curvature
     regularisation: float
     least_error: float
     least_gap: float

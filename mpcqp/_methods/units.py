@@ -11,7 +11,7 @@ from .._jit.kernel import inline, kernel
 from .._jit.record import Record
 from .._jit.vector import lane_max, lane_numbers, maximum, splat, sqrt, where
 from .._jit.views import Floats, Floats2
-from .._riccati.stages import Pool
+from .._riccati.stages import Pool, mark_stale
 from .model import Model
 
 _REACH_STEPS = 8
@@ -27,7 +27,7 @@ class Units(Record):
     coupling: Floats2  # [x, z]: the largest F² over the horizon
     quadratic: int  # whether the cost has any quadratic term
     from_linear_cost: int  # whether q and r were needed
-    level: float  # the typical curvature, in these units: 1 unless the cost is mostly linear
+    level: float  # gradient over size, in these units: 1 unless the cost is mostly linear
 
 
 @kernel
@@ -143,9 +143,13 @@ def find_units(model: Model, units: Units) -> None:
 
 
 @kernel
-def set_level(model: Model, units: Units, level: float) -> None:
-    """The caller must see to it that the engine factors again."""
-    units.level = level
-    for i in range(model.stages.nx + model.stages.nu):
+def set_curvature(model: Model, units: Units, curvature: float, proximal: float) -> None:
+    """Tell the engine what curvature to expect, in natural units, and how much to add to the inputs."""
+    stages = model.stages
+    changed, stages.proximal = stages.proximal != proximal, proximal
+    for i in range(stages.nx + stages.nu):
         stiffness = units.stiffness[i]
-        model.stages.curvature[i] = level * (stiffness if stiffness > 0.0 else _UNSEEN_CURVATURE / units.compliance[i])
+        value = curvature * (stiffness if stiffness > 0.0 else _UNSEEN_CURVATURE / units.compliance[i])
+        changed, stages.curvature[i] = changed or stages.curvature[i] != value, value
+    if changed:
+        mark_stale(stages)

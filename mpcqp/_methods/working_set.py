@@ -105,6 +105,9 @@ def _fix_group(work: Work, group: int) -> None:
             changed_until = maximum(where(weight != stages.weight[b, r], next_stage, 0.0), changed_until)
             stages.weight[b, r], point.mu[b, r] = weight, where(status == 0.0, 0.0, mu)
         pose_from_inputs(work, b)
+        if stages.proximal > 0.0:
+            for i in range(stages.nx, stages.nx + stages.nu):
+                stages.gradient[b, i] -= stages.proximal * stages.curvature[i] * rows.centre[b, i]
         if not model.inputs_only:
             for k in range(count):
                 r = model.bounded[k]

@@ -61,7 +61,7 @@ def _factor_stage(level: Level, b: int, work: Vecs2, T: Vecs2) -> None:
         scale = row[i] + typical
         if j < nu - 1:
             matvec(row, row, work[i + 1 :].T, gains[j + 1 :, i], i + 1, nu - 1 - j)
-        pivot = row[i] + weight[nx + j]
+        pivot = row[i] + (weight[nx + j] + stages.proximal * typical)
         replacement = REPLACEMENT_PIVOT * typical + SINGULAR_PIVOT * abs(scale) + abs(pivot)
         inverse = -1.0 / where(pivot < SINGULAR_PIVOT * scale, replacement, pivot)
         for c in range(i):

@@ -109,7 +109,7 @@ def _factor(serial: Serial, end: int) -> None:
                 scale = M.scalars[i, i] + stages.curvature[i]
                 if j < nu - 1:
                     add_rows(M[i], M[i], gains.scalars[j + 1 :, i], M[i + 1 :], vecs_for(i + 1), nu - 1 - j)
-                pivot = M.scalars[i, i] + weight[i]
+                pivot = M.scalars[i, i] + (weight[i] + stages.proximal * stages.curvature[i])
                 if pivot < SINGULAR_PIVOT * scale:
                     pivot = REPLACEMENT_PIVOT * stages.curvature[i] + SINGULAR_PIVOT * abs(scale) + abs(pivot)
                 inverse = 1.0 / pivot

@@ -57,6 +57,7 @@ class Stages(Record):
     rows: Pool  # E
     row_count: Ints  # [block]: the rows of E in use
     curvature: Floats  # [z]: a typical diagonal of the cost-to-go, which sets scales
+    proximal: float  # this multiple of `curvature` is added to the weight of every input
     weight: Vecs2  # [block, z then rows of E]
     stale: Ints2  # [group, 0]: one past its last stage whose weights changed since they were factored
     gradient: Vecs2  # [block, z]

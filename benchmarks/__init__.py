@@ -1,0 +1,1 @@
+"""Benchmarks against the C solvers. Run `python -m benchmarks` from the top of the checkout."""
