@@ -39,7 +39,9 @@ class Reference:
 
         def by_row(suffix: str, default: float) -> np.ndarray:
             x, u, g = (get(f"{p}_{suffix}", N, n, default=default) for p, n in (("x", nx), ("u", nu), ("g", ng)))
-            return np.r_[_stack(np.r_[np.full((1, nx), default), x], u), g.ravel(), get(f"gN_{suffix}", nf, default=default)]
+            return np.r_[
+                _stack(np.r_[np.full((1, nx), default), x], u), g.ravel(), get(f"gN_{suffix}", nf, default=default)
+            ]
 
         Q, S = get("Q", N, nx, nx), get("S", N, nx, nu)
         self.P = _blocks(np.block([[Q, S], [S.swapaxes(1, 2), get("R", N, nu, nu)]]), get("QN", nx, nx, default=Q[-1]))
@@ -58,7 +60,11 @@ class Reference:
     def unpack(self, solution: Any) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """z, and the multipliers of E and of G."""
         boxes = _stack(np.r_[np.zeros((1, self.nx)), solution.mu_x], solution.mu_u)
-        return _stack(solution.x, solution.u), solution.costate.ravel(), np.r_[boxes, solution.mu_g.ravel(), solution.mu_gN]
+        return (
+            _stack(solution.x, solution.u),
+            solution.costate.ravel(),
+            np.r_[boxes, solution.mu_g.ravel(), solution.mu_gN],
+        )
 
     def inputs(self, z: np.ndarray) -> np.ndarray:
         return z[: len(self.q)][self.is_input].reshape(self.N, self.nu)

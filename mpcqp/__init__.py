@@ -1,8 +1,30 @@
 """A fast, exact QP solver for linear model predictive control."""
 
+from ._batch import solve_batch
+from ._compile import precompile
+from ._control.controller import ControlError, Controller, ControlWarning, Prediction
+from ._control.simulation import Simulation, simulate
 from ._problem import Problem
 from ._solution import Solution, Status
 from ._solver import Solver, solve
 
 __version__ = "0.1.0"
-__all__ = ["Problem", "Solution", "Solver", "Status", "solve"]
+__all__ = [
+    "ControlError",
+    "ControlWarning",
+    "Controller",
+    "Prediction",
+    "Problem",
+    "Simulation",
+    "Solution",
+    "Solver",
+    "Status",
+    "precompile",
+    "simulate",
+    "solve",
+    "solve_batch",
+]
+
+# Reprs, tracebacks and pickles then name the public home, which stays when modules move.
+for _name in __all__:
+    globals()[_name].__module__ = __name__

@@ -9,6 +9,7 @@ import numpy as np
 
 from ._arrays import clean_field, refuse_unknown, whole_number
 from ._fields import BOUND_PAIRS, FIELDS, Sizes, Structure, structure_of, varies
+from ._jit.record import address_of
 from ._validation import check_memory, clean_fields, find_sizes
 
 if TYPE_CHECKING:
@@ -38,6 +39,7 @@ class Problem:
 
     _structure: Structure
     _data: np.ndarray
+    _address: int
     _QN_follows_Q: bool
 
     def __init__(
@@ -82,8 +84,9 @@ class Problem:
         self._assign(*pack(sizes, arrays), QN is None)
 
     def _assign(self, structure: Structure, data: np.ndarray, QN_follows_Q: bool) -> Problem:
+        address = address_of(data)
         data.flags.writeable = False
-        self.__dict__.update(_structure=structure, _data=data, _QN_follows_Q=QN_follows_Q)
+        self.__dict__.update(_structure=structure, _data=data, _address=address, _QN_follows_Q=QN_follows_Q)
         return self
 
     @property

@@ -24,7 +24,7 @@ class Settings:
     verbose: bool = False
 
 
-_NAMES = [field.name for field in fields(Settings)]
+NAMES = [field.name for field in fields(Settings)]
 
 
 def _checked(name: str, value: Any) -> Any:
@@ -47,5 +47,5 @@ def _checked(name: str, value: Any) -> Any:
 
 
 def check_settings(given: dict[str, Any]) -> Settings:
-    refuse_unknown(given, _NAMES, "setting")
+    refuse_unknown(given, NAMES, "setting")
     return Settings(**{name: _checked(name, value) for name, value in given.items()})

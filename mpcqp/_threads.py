@@ -41,10 +41,14 @@ def most() -> int:
     return int(numba.config.NUMBA_NUM_THREADS)  # type: ignore[attr-defined]
 
 
+def start_pool() -> None:
+    """A parallel function that came from the cache can crash if this was not done."""
+    numba.get_num_threads()
+
+
 @cache
 def is_slow_to_enter() -> bool:
-    """Starts the pool, since only then does numba choose a layer."""
-    numba.get_num_threads()
+    start_pool()  # only then does numba choose a layer
     return bool(numba.threading_layer() == "workqueue")
 
 

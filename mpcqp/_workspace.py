@@ -21,6 +21,7 @@ from ._riccati.layout import Layout
 from ._riccati.stages import Stages, new_pool, new_stages
 from ._settings import METHODS, Settings
 
+TUNE = [1e-4, 2, 1e-2, 8, 2]
 BATCH_SIZE = 1024
 _POOL_FIELDS = dict(
     dynamics=("A", "B"),
@@ -106,7 +107,12 @@ def _new_work(structure: Structure, settings: Settings, chosen: Plan) -> state.W
     # The active-set method alone is given room to change every bound several times.
     max_iter = settings.max_iter or 300 + (10 * layout.count * stages.nu if settings.method == "active_set" else 0)
     return state.Work(
-        settings=state.Settings(method=METHODS.index(settings.method), tol=settings.tol, max_iter=max_iter),
+        settings=state.Settings(
+            method=METHODS.index(settings.method),
+            tol=settings.tol,
+            max_iter=max_iter,
+            **{f"p{i}": v for i, v in enumerate(TUNE)},
+        ),
         team=team,
         engine=new_engine(stages, chosen.levels, team),
         stages=stages,
@@ -146,7 +152,7 @@ class Workspace:
         self._address, self._submit = self.request.address, submit()
         self._run_team: Any = None
         if self.plan.threads > 1:
-            _threads.is_slow_to_enter()  # a cached parallel function needs the pool to be running
+            _threads.start_pool()
             self._run_team = run_team()
 
     def run(self, command: int, start: int, changed: int, budget: int, out: np.ndarray) -> None:

@@ -16,7 +16,7 @@ from .._riccati.stages import blocks_of
 from .certificates import step_proves_unbounded
 from .model import bounded_in
 from .points import copy_rows, keep_if_best, row_total, tidy_and_check
-from .state import ACTIVE_SET, INACCURATE, RUNNING, SOLVED, UNBOUNDED, Work, total
+from .state import INACCURATE, RUNNING, SOLVED, UNBOUNDED, Work, total
 from .units import set_curvature
 from .working_set import (
     CLEAR,
@@ -130,12 +130,12 @@ def _retry_or_give_up(work: Work) -> int:
     """The set asks for no change, or cannot be tested, but its equations do not hold."""
     rows = work.working_set
     rows.move = KEEP
-    if work.settings.method == ACTIVE_SET and work.stages.proximal == 0.0:
+    if work.progress.last_resort and work.stages.proximal == 0.0:
         return _proximal_step(work)
     if rows.equation_error < _UNUSABLE and not work.model.inputs_only and rows.penalty < _LAST_PENALTY:
         rows.penalty *= 100.0
         return RUNNING
-    if work.engine.on_tree and work.settings.method == ACTIVE_SET:
+    if work.engine.on_tree and work.progress.last_resort:
         use_tree(work.engine, False)
         return RUNNING
     return INACCURATE

@@ -12,7 +12,7 @@ so the engine sees one weight for each row, however many sides are soft.
 import math
 
 from .._jit.kernel import inline, kernel
-from .._jit.vector import Vec, any_lane, count_lanes, lane_max, lane_sum, maximum, minimum, splat, sqrt, where
+from .._jit.vector import Mask, Vec, any_lane, count_lanes, lane_max, lane_sum, maximum, minimum, splat, sqrt, where
 from .._riccati.stages import blocks_of
 from .kkt import FIRST_FREE_SLOT, evaluate_group, extend_to_rows
 from .model import LOWER, UPPER, bounded_in, bounds_of, is_input, penalties_of
@@ -53,6 +53,20 @@ def side_at(work: Work, b: int, k: int) -> tuple[int, int, float]:
     """A side's place in the arrays, its row and its sign."""
     barrier = work.barrier
     return b * barrier.sides + k, barrier.side_row[k], float(barrier.side_sign[k])
+
+
+@inline
+def _is_soft(work: Work, r: int) -> bool:
+    return work.model.is_soft[r] != 0 or (work.barrier.elastic > 0.0 and not is_input(work.model, r))
+
+
+@inline
+def _penalties(work: Work, b: int, r: int) -> tuple[Vec, Vec, Mask]:
+    """The user's penalties, and in elastic mode one on each hard row that is not an input."""
+    l1, l2, soft = penalties_of(work.model, b, r)
+    if work.barrier.elastic > 0.0 and not is_input(work.model, r):
+        l1 = where(soft, l1, work.barrier.elastic / units_at(work, b)[r])
+    return l1, l2, l1 + l2 > 0.0
 
 
 @kernel
@@ -98,7 +112,7 @@ def survey_start(work: Work, group: int) -> None:
         for k in range(sides_in(work, b)):
             i, r, sign = side_at(work, b, k)
             lower, upper = bounds_of(model, b, r)
-            l1, l2, soft = penalties_of(model, b, r)
+            l1, l2, soft = _penalties(work, b, r)
             bound, equal = lower if sign > 0.0 else upper, (lower == upper) & ~soft
             kind = where(equal, EQUALITY if sign > 0.0 else ABSENT, where(abs(bound) < math.inf, INEQUALITY, ABSENT))
             barrier.kind[i], barrier.offset[i] = kind, where(kind == ABSENT, 0.0, sign * bound)
@@ -125,8 +139,8 @@ def centre_start(work: Work, group: int) -> None:
             paired, distance = barrier.kind[i] == INEQUALITY, _distance(work, b, i, r, sign)
             slack = maximum(distance, 0.0) + barrier.size * units_at(work, b)[r]
             dual = barrier.gap / slack
-            if work.model.is_soft[r]:
-                l1, l2, soft = penalties_of(work.model, b, r)
+            if _is_soft(work, r):
+                l1, l2, soft = _penalties(work, b, r)
                 soft, kinked = soft & paired, paired & (l1 > 0.0)
                 # The excess at which the penalty's slope would balance its own barrier.
                 excess = 2.0 * barrier.gap / (l1 + sqrt(l1 * l1 + 4.0 * l2 * barrier.gap))
@@ -145,7 +159,7 @@ def centre_start(work: Work, group: int) -> None:
 def _excess_compliance(work: Work, b: int, i: int, r: int) -> tuple[Vec, Vec, Vec]:
     """For a soft side: d excess / d dual, excess_dual / excess, and the residual of its slope."""
     barrier = work.barrier
-    l1, l2, soft = penalties_of(work.model, b, r)
+    l1, l2, soft = _penalties(work, b, r)
     excess, excess_dual = barrier.excess[i], barrier.excess_dual[i]
     stiffness = where(excess_dual > 0.0, excess_dual / excess, 0.0)
     compliance = where(soft & (barrier.kind[i] == INEQUALITY), 1.0 / (l2 + stiffness), 0.0)
@@ -167,7 +181,7 @@ def pose_predictor(work: Work, group: int) -> None:
             compliance, pull = barrier.regularisation * unit[r] * unit[r], -_distance(work, b, i, r, sign)
             if is_input(work.model, r):  # a weight on the diagonal of G does no harm, however large
                 compliance *= 1e-8
-            if work.model.is_soft[r]:
+            if _is_soft(work, r):
                 give, _, slope_residual = _excess_compliance(work, b, i, r)
                 barrier.excess_step[i] = -(barrier.excess_dual[i] + slope_residual) * give
                 barrier.excess_dual_step[i] = -barrier.excess_dual[i]
@@ -184,17 +198,17 @@ def pose_predictor(work: Work, group: int) -> None:
 def pose_corrector(work: Work, group: int) -> None:
     """Aim the products at `barrier.target`, less the predictor's second-order terms."""
     barrier = work.barrier
-    target, second_order = barrier.target, barrier.second_order
+    target = barrier.target
     first, end = blocks_of(work.stages, group)
     for b in range(first, end):
         for k in range(sides_in(work, b)):
             i, r, sign = side_at(work, b, k)
-            aim = target - second_order * barrier.slack_step[i] * barrier.dual_step[i]
+            aim = target - barrier.slack_step[i] * barrier.dual_step[i]
             pull = where(barrier.kind[i] == INEQUALITY, aim / barrier.dual[i], 0.0)
             barrier.slack_step[i] = pull - barrier.slack[i]
-            if work.model.is_soft[r]:
+            if _is_soft(work, r):
                 give, _, slope_residual = _excess_compliance(work, b, i, r)
-                aim = target - second_order * barrier.excess_step[i] * barrier.excess_dual_step[i]
+                aim = target - barrier.excess_step[i] * barrier.excess_dual_step[i]
                 lift = where(barrier.excess_dual[i] > 0.0, aim / barrier.excess[i], 0.0)
                 barrier.excess_dual_step[i] = lift - barrier.excess_dual[i]
                 barrier.excess_step[i] = (barrier.excess_dual_step[i] - slope_residual) * give
@@ -222,7 +236,7 @@ def complete_step(work: Work, group: int) -> None:
             shortening = maximum(-slack_step / slack, maximum(-growth, shortening))  # 0 / 0 is passed over
             slopes += slack * dual_step + dual * slack_step
             curvatures += slack_step * dual_step
-            if work.model.is_soft[r]:
+            if _is_soft(work, r):
                 give, stiffness, _ = _excess_compliance(work, b, i, r)
                 excess, excess_dual = barrier.excess[i], barrier.excess_dual[i]
                 excess_step = barrier.excess_step[i] + give * dual_step
@@ -251,7 +265,7 @@ def take_step(work: Work, group: int) -> None:
             barrier.dual[i] += length * barrier.dual_step[i]
             point.mu[b, r] += sign * barrier.dual[i]
             products += barrier.slack[i] * barrier.dual[i]
-            if work.model.is_soft[r]:
+            if _is_soft(work, r):
                 barrier.excess[i] += length * barrier.excess_step[i]
                 barrier.excess_dual[i] += length * barrier.excess_dual_step[i]
                 products += barrier.excess[i] * barrier.excess_dual[i]
@@ -269,7 +283,7 @@ def guess_working_set(work: Work, group: int) -> None:
         for k in range(sides_in(work, b)):
             i, r, sign = side_at(work, b, k)
             guess = splat(sign)
-            if work.model.is_soft[r]:
+            if _is_soft(work, r):
                 grows = (
                     barrier.excess_step[i] * barrier.excess_dual[i] > barrier.excess_dual_step[i] * barrier.excess[i]
                 )

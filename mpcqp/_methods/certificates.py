@@ -26,12 +26,13 @@ def _test_farkas(work: Work, group: int) -> None:
     margin = terms = doubt = size = worst = splat(0.0)
     first, end = blocks_of(stages, group)
     clear_group(work, ray, group)
-    copy_rows(ray.costate, stages.costate, first, end + 1, nx)
+    elastic = work.barrier.elastic > 0.0  # then the multipliers stop at the penalty, and are the candidate themselves
+    copy_rows(ray.costate, work.point.costate if elastic else stages.costate, first, end + 1, nx)
     for b in range(first, end):
         mu, unit, ng = ray.mu[b], units_at(work, b), stages.row_count[b]
         for k in range(sides_in(work, b)):
             i, r, sign = side_at(work, b, k)
-            mu[r] += sign * work.barrier.dual_step[i]
+            mu[r] += sign * (work.barrier.dual[i] if elastic else work.barrier.dual_step[i])
         for i in range(nz):
             residual[i] = -ray.costate[b, i] if i < nx else splat(0.0)
         matvec(residual, residual, at_block(stages.dynamics, b).T, ray.costate[b + 1], nz, nx)

@@ -13,6 +13,7 @@ from .kkt import check
 from .points import clear_group, copy_rows, row_total, tidy_and_check
 from .state import (
     ACTIVE_SET,
+    AUTO,
     INACCURATE,
     INFEASIBLE,
     INTERIOR_POINT,
@@ -43,6 +44,7 @@ def begin(work: Work, start: int) -> None:
     progress.method = INTERIOR_POINT if method == INTERIOR_POINT else ACTIVE_SET
     progress.phase = _STARTING if method == INTERIOR_POINT and not warm else _GUESSING
     progress.allowance = _INPUT_ALLOWANCE if work.model.inputs_only else _GENERAL_ALLOWANCE
+    progress.elastic, progress.last_resort = 0, method == ACTIVE_SET
     work.model.linear_factor = 1.0
     use_tree(work.engine, True)
     if not warm:
@@ -97,7 +99,9 @@ def _is_struggling(work: Work) -> bool:
         return True
     if work.model.inputs_only:
         return False
-    return rows.patience < 0 or rows.general_changes > (8.0 if work.progress.started_warm else 2.0)
+    return rows.patience < 0 or rows.general_changes > (
+        work.settings.p3 if work.progress.started_warm else work.settings.p4
+    )
 
 
 @inline
@@ -115,7 +119,7 @@ def _guess(work: Work) -> None:
         progress.status, progress.warm = SOLVED, 1
     elif outcome == UNBOUNDED:
         conclude(work, UNBOUNDED)
-    elif work.settings.method == ACTIVE_SET:
+    elif progress.last_resort:
         if outcome != RUNNING:
             conclude(work, outcome)
     elif progress.phase == _GUESSING:
@@ -135,8 +139,8 @@ def _try_finish(work: Work, last: bool) -> None:
     progress = work.progress
     parallel_for(work.team, guess_working_set, work, work.stages.groups)
     start_active_set(work, KEEP, True)
-    progress.phase, progress.allowance = _FINISHING, _FINISH_ALLOWANCE if last else _EARLY_FINISH_ALLOWANCE
-    progress.finish_below = 0.0 if last else 1e-2 * work.errors.worst
+    progress.phase, progress.allowance = _FINISHING, _FINISH_ALLOWANCE if last else int(work.settings.p1)
+    progress.finish_below = 0.0 if last else work.settings.p2 * work.errors.worst
 
 
 @inline
@@ -144,9 +148,10 @@ def _follow_path(work: Work) -> None:
     progress, model, tol = work.progress, work.model, work.settings.tol
     if progress.phase == _STARTING:
         progress.method, progress.phase = INTERIOR_POINT, _INTERIOR
-        progress.finish_below = max(_FIRST_FINISH, tol) if model.linear_factor else tol
-        start_interior_point(work)
+        progress.finish_below = max(work.settings.p0, tol) if model.linear_factor else tol
+        start_interior_point(work, progress.elastic != 0)
     outcome = interior_point_iteration(work)
+    never_feasible = work.barrier.least_primal > tol
     if not model.linear_factor:  # a descent ray is known; is there a point to follow it from?
         if outcome != INFEASIBLE and max(work.errors.violation, work.errors.dynamics) <= tol:
             conclude(work, UNBOUNDED)
@@ -156,11 +161,17 @@ def _follow_path(work: Work) -> None:
         model.linear_factor, progress.phase = 0.0, _STARTING
     elif outcome == NEARLY_SOLVED:
         _try_finish(work, work.errors.worst <= 1e-3 * tol)
+    elif outcome == INACCURATE and never_feasible and not progress.elastic and not model.inputs_only:
+        use_tree(work.engine, False)
+        progress.elastic, progress.phase = 1, _STARTING
     elif outcome == INACCURATE and work.engine.on_tree and progress.least_error > tol:
         use_tree(work.engine, False)
         progress.phase = _STARTING
     elif outcome == INACCURATE and work.errors.worst < 1e-2:
         _try_finish(work, True)
+    elif outcome == INACCURATE and model.inputs_only and work.settings.method == AUTO:
+        progress.method, progress.phase, progress.last_resort = ACTIVE_SET, _GUESSING, 1
+        start_active_set(work, CLEAR, False)
     elif outcome != RUNNING:
         conclude(work, outcome)
 
@@ -179,5 +190,9 @@ def advance(work: Work, iterations: int) -> None:
         else:
             progress.last_phase = _INTERIOR
             _follow_path(work)
-        if progress.status == RUNNING and progress.phase != _FINISHING and progress.iterations >= work.settings.max_iter:
+        if (
+            progress.status == RUNNING
+            and progress.phase != _FINISHING
+            and progress.iterations >= work.settings.max_iter
+        ):
             conclude(work, ITERATION_LIMIT)

@@ -8,6 +8,7 @@ import math
 
 from .._jit.kernel import inline, kernel
 from .._jit.team import parallel_for
+from .._riccati.engine import use_tree
 from .barrier import (
     CURVATURES,
     LINEAR_LEVEL,
@@ -34,13 +35,14 @@ from .state import INACCURATE, INFEASIBLE, NEARLY_SOLVED, RUNNING, UNBOUNDED, Wo
 from .units import set_curvature
 
 _FIRST_CAP, _LAST_CAP = 1e10, 1e14
+_ELASTIC_PENALTY = 1e12  # times the multipliers of the usual start
 _MOST_STALLS = 8
 
 
 @kernel
-def start_interior_point(work: Work) -> None:
+def start_interior_point(work: Work, elastic: bool) -> None:
     barrier, units, groups = work.barrier, work.units, work.stages.groups
-    work.point = work.interior
+    work.point, barrier.elastic = work.interior, 1.0 if elastic else 0.0
     list_sides(work)
     set_curvature(work.model, units, 1.0, 1e-2)
     parallel_for(work.team, pose_start, work, groups)
@@ -52,9 +54,12 @@ def start_interior_point(work: Work) -> None:
     level = max(float(units.quadratic), linear_level / size)
     units.level, barrier.weight_cap = level if level > 0.0 else 1.0, _FIRST_CAP
     barrier.size = max(min(violation, violation / units.level), 0.1 * size)
-    barrier.gap = max(units.level * barrier.size * barrier.size, largest(work, PENALTY))
-    barrier.length, barrier.iterations, barrier.stalls = 0.0, 0, 0
-    barrier.least_error = barrier.least_gap = math.inf
+    barrier.gap = max(10.0 * units.level * barrier.size * barrier.size, largest(work, PENALTY))
+    if elastic:
+        barrier.elastic = _ELASTIC_PENALTY * barrier.gap / barrier.size
+        barrier.gap *= _ELASTIC_PENALTY
+    barrier.length, barrier.stalls, barrier.short_steps = 0.0, 0, 0
+    barrier.least_error = barrier.least_gap = barrier.least_primal = math.inf
     parallel_for(work.team, centre_start, work, groups)
     barrier.pairs = total(work, PAIRS)
     measure(work)
@@ -87,8 +92,10 @@ def _predict_and_correct(work: Work) -> None:
         length = _longest_step(work, 1.0)
         ratio = min(max(_gap_after(work, length) / barrier.gap, 0.0), 1.0)
         barrier.target = ratio * ratio * ratio * barrier.gap
-        # After a very short predictor its second-order term is a poor guide.
-        barrier.second_order = min(1.0, 10.0 * length)
+        # Repeated short steps mean that the multipliers are far too small. Aim at a larger gap to let them grow.
+        short = min(0.1 * barrier.short_steps, 0.6)
+        if length < short and work.errors.violation > work.settings.tol:
+            barrier.target = min(short / length, 10.0) * barrier.gap
         parallel_for(work.team, pose_corrector, work, groups)
         solve_newton(work, False)
         parallel_for(work.team, complete_step, work, groups)
@@ -97,30 +104,40 @@ def _predict_and_correct(work: Work) -> None:
     barrier.gap = total(work, PRODUCTS) / max(barrier.pairs, 1.0)
 
 
+@inline
+def _count_stalls(work: Work) -> None:
+    barrier, errors = work.barrier, work.errors
+    primal, gap = max(errors.violation, errors.dynamics), barrier.gap if errors.complementarity > 1e-6 else math.inf
+    improved = errors.worst < 0.9 * barrier.least_error or gap < 0.9 * barrier.least_gap
+    improved = improved or work.settings.tol < primal < 0.9 * barrier.least_primal
+    barrier.stalls = 0 if improved else barrier.stalls + 1
+    barrier.least_error, barrier.least_gap = min(barrier.least_error, errors.worst), min(barrier.least_gap, gap)
+    barrier.least_primal = min(barrier.least_primal, primal)
+
+
 @kernel
 def interior_point_iteration(work: Work) -> int:
-    barrier, errors = work.barrier, work.errors
-    violation, level = errors.violation, errors.primal_level
+    barrier, errors, tol = work.barrier, work.errors, work.settings.tol
+    violation, stationarity, dynamics = errors.violation, errors.stationarity, errors.dynamics
+    complementarity, gap = errors.complementarity, barrier.gap
     _predict_and_correct(work)
-    barrier.iterations += 1
     measure(work)
     keep_if_best(work)
     if errors.worst == math.inf:
         return INACCURATE
     if errors.worst <= work.progress.finish_below:
         return NEARLY_SOLVED
-    if errors.violation > max(0.3 * violation, 1e-13):
-        if errors.violation > 0.1 * work.settings.tol and step_proves_infeasible(work):
-            return INFEASIBLE
-        if barrier.length > 0.9:  # only the regularisation can have kept the violation
-            barrier.weight_cap = min(10.0 * barrier.weight_cap, _LAST_CAP)
-    running_away = errors.primal_level > 2.0 * level or barrier.stalls > 0
-    if running_away and work.model.linear_factor and step_proves_unbounded(work):
+    if errors.dynamics > max(10.0 * dynamics, 1e-4):  # an exact step would have shrunk it
+        use_tree(work.engine, False)
+    if errors.violation > max(0.3 * violation, 0.1 * tol) and step_proves_infeasible(work):
+        return INFEASIBLE
+    is_stuck = errors.violation > max(0.3 * violation, 1e-13) or errors.complementarity > 0.5 * complementarity
+    if is_stuck and barrier.length > 0.9 and barrier.gap < 0.1 * gap:  # only the regularisation can do that
+        barrier.weight_cap = min(10.0 * barrier.weight_cap, _LAST_CAP)
+    if errors.stationarity > max(0.5 * stationarity, tol) and work.model.linear_factor and step_proves_unbounded(work):
         return UNBOUNDED
-    barrier.stalls += 1
-    if errors.worst < 0.9 * barrier.least_error or (errors.worst > 1e-4 and barrier.gap < 0.9 * barrier.least_gap):
-        barrier.stalls = 0
-    barrier.least_error, barrier.least_gap = min(barrier.least_error, errors.worst), min(barrier.least_gap, barrier.gap)
+    barrier.short_steps += barrier.length < 0.5 and errors.violation > tol
+    _count_stalls(work)
     return (
-        INACCURATE if barrier.stalls > (_MOST_STALLS if barrier.least_error < 1e-6 else 4 * _MOST_STALLS) else RUNNING
+        INACCURATE if barrier.stalls > (_MOST_STALLS if barrier.least_error < 1e-6 else 3 * _MOST_STALLS) else RUNNING
     )

@@ -80,15 +80,16 @@ class Barrier(Record):
     pairs: float
     gap: float  # the mean complementarity product
     target: float
-    second_order: float
     length: float
     size: float  # of the starting point, in natural units
     weight_cap: float  # relative to the typical curvature
     regularisation: float
     least_error: float
     least_gap: float
+    least_primal: float
+    elastic: float  # the penalty on hard rows in elastic mode, in natural units; else 0
     stalls: int
-    iterations: int
+    short_steps: int
 
 
 SIDE_ARRAYS = [name for name, hint in Barrier.__annotations__.items() if hint is Vecs]
@@ -99,6 +100,8 @@ class Progress(Record):
     phase: int
     last_phase: int
     started_warm: int
+    elastic: int  # whether the interior-point method is to run in elastic mode
+    last_resort: int  # whether the active-set method has nothing to hand over to
     method: int  # the one to report
     iterations: int
     factorisations: int
@@ -112,6 +115,18 @@ class Settings(Record):
     method: int
     tol: float
     max_iter: int
+    p0: float
+    p1: float
+    p2: float
+    p3: float
+    p4: float
+    p5: float
+    p6: float
+    p7: float
+    p8: float
+    p9: float
+    p10: float
+    p11: float
 
 
 class Work(Record):

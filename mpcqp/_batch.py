@@ -1,0 +1,172 @@
+"""Many solves in one call. Each is cold and runs on one thread, so the order of work does not matter."""
+
+import threading
+import warnings
+from collections import defaultdict
+from collections.abc import Iterable
+from concurrent.futures import Executor, ThreadPoolExecutor, as_completed
+from contextlib import nullcontext
+from dataclasses import replace
+from time import perf_counter
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from . import _threads
+from ._arrays import is_finite, real_array, whole_number
+from ._fields import ALL_BITS, Structure
+from ._jit.record import address_of
+from ._methods.driver import COLD
+from ._methods.requests import BATCH, START
+from ._planning import plan
+from ._problem import Data, Problem
+from ._progress import Progress
+from ._riccati.layout import ceil_div
+from ._settings import Settings, check_settings
+from ._solution import Solution
+from ._solver import Solver, check_problem
+from ._workspace import BATCH_SIZE, Workspace
+
+_TYPICAL_ITERATIONS = 8
+_LOCAL_CHUNK_SECONDS, _REMOTE_CHUNK_SECONDS = 0.01, 0.5
+
+
+class _Chunk(NamedTuple):
+    """Problems of one structure, or one problem and the states to start it from."""
+
+    problems: list[Problem]
+    x0: np.ndarray | None
+    places: Any  # where their solutions go
+
+
+def _solve_one_by_one(chunk: _Chunk, settings: Settings) -> np.ndarray:
+    """For the settings that need Python between iterations."""
+    problems = chunk.problems if chunk.x0 is None else [chunk.problems[0].replace(x0=x0) for x0 in chunk.x0]
+    return np.array([Solver(problem, **vars(settings)).solve(False)._flat for problem in problems])
+
+
+def _solve_chunk(chunk: _Chunk, settings: Settings, workspaces: dict[int, Any] | None) -> tuple[np.ndarray, float]:
+    """The flat solutions, and the mean time of a solve. `workspaces` keeps the last one of each thread."""
+    began, count, first = perf_counter(), len(chunk.places), chunk.problems[0]
+    if settings.verbose or settings.time_limit is not None:
+        return _solve_one_by_one(chunk, settings), (perf_counter() - began) / count
+    workspaces = {} if workspaces is None else workspaces
+    structure, workspace = workspaces.get(threading.get_ident(), (None, None))
+    if structure is not first._structure:
+        workspace = Workspace(first._structure, first._data, settings)
+        workspaces[threading.get_ident()] = first._structure, workspace
+        workspace.run(START, COLD, ALL_BITS, 0, np.empty(workspace.solution_size))
+    if chunk.x0 is None:
+        addresses = [problem._address for problem in chunk.problems]
+    else:
+        x0 = np.ascontiguousarray(chunk.x0)
+        addresses = address_of(x0) + x0[0].nbytes * np.arange(count)  # type: ignore[assignment]
+    workspace.request.batch[:count] = addresses
+    flat, began = np.empty((count, workspace.solution_size)), perf_counter()
+    workspace.run(BATCH, COLD, ALL_BITS if chunk.x0 is None else 0, count, flat.reshape(-1))
+    return flat, (perf_counter() - began) / count
+
+
+def _initial_states(problem: Any, x0: Data) -> np.ndarray:
+    if not isinstance(problem, Problem):
+        raise ValueError("x0 goes with one Problem; in a sequence, each problem has its own")
+    states = np.array(real_array("x0", x0), order="C")
+    if states.ndim == 1 and (problem.nx == 1 or states.size == 0):
+        states = states.reshape(-1, problem.nx)
+    if states.ndim != 2 or states.shape[1] != problem.nx:
+        hint = "; its transpose would fit" if states.ndim == 2 and len(states) == problem.nx else ""
+        raise ValueError(f"x0 must have shape (count, {problem.nx}), but has shape {states.shape}{hint}")
+    if not is_finite(states):
+        raise ValueError(f"x0 must be finite, but its row {np.argmin(np.isfinite(states).all(1))} is not")
+    return states
+
+
+def _checked_problems(problems: Any, settings: Settings) -> list[Problem]:
+    if not isinstance(problems, Iterable):
+        raise ValueError(f"problems must be a sequence, or one Problem together with x0, but got {problems!r:.60}")
+    checked = list(problems)
+    for i, problem in enumerate(checked):
+        try:
+            check_problem(problem, settings)
+        except ValueError as error:
+            raise ValueError(f"problems[{i}]: {error}") from None
+    return checked
+
+
+def _chunks(problems: list[Problem], x0: np.ndarray | None, size_for: Any) -> list[_Chunk]:
+    if x0 is not None:
+        size = size_for(problems[0]._structure)
+        return [_Chunk(problems, x0[i : i + size], range(len(x0))[i : i + size]) for i in range(0, len(x0), size)]
+    alike: dict[Structure, list[int]] = defaultdict(list)
+    for i, problem in enumerate(problems):
+        alike[problem._structure].append(i)
+    chunks = []
+    for structure, places in alike.items():
+        size = size_for(structure)
+        for some in (places[i : i + size] for i in range(0, len(places), size)):
+            chunks.append(_Chunk([problems[i] for i in some], None, some))
+    return chunks
+
+
+def solve_batch(
+    problems: Problem | Iterable[Problem],
+    *,
+    x0: Data = None,
+    executor: Executor | None = None,
+    chunk_size: int | None = None,
+    progress: bool | None = None,
+    **settings: Any,
+) -> list[Solution]:
+    """Solve many problems, or one problem from each row of `x0`, and return the solutions in order.
+
+    The work is spread over `threads` threads, or sent to `executor` in chunks of `chunk_size`
+    (at most 1024). A chunk that the executor fails on is solved here, with a warning. All input
+    is checked before any work starts, and a problem that cannot be solved gets its own status.
+    `progress` is shown on a terminal unless it is False. The settings are those of `Solver`.
+    """
+    checked = check_settings(settings)
+    threads, alone = checked.threads or _threads.available(), replace(checked, threads=1)
+    states = None if x0 is None else _initial_states(problems, x0)
+    listed = _checked_problems(problems if states is None else [problems], alone)
+    count = len(listed if states is None else states)
+    if not (executor is None or isinstance(executor, Executor)):
+        raise ValueError(f"executor must be a concurrent.futures.Executor, but got {type(executor).__name__}")
+    asked = None if chunk_size is None else whole_number("chunk_size", chunk_size, 1)
+
+    def size_for(structure: Structure) -> int:
+        seconds = _TYPICAL_ITERATIONS * plan(structure.sizes, alone).seconds_per_iteration
+        wanted = int((_REMOTE_CHUNK_SECONDS if executor else _LOCAL_CHUNK_SECONDS) / seconds)
+        return min(asked or max(1, min(wanted, ceil_div(count, 8 * threads))), BATCH_SIZE)
+
+    chunks = _chunks(listed, states, size_for)
+    solutions: list[Any] = [None] * count
+    workspaces: dict[int, Any] | None = None if executor else {}
+    with (
+        nullcontext(executor) if executor else ThreadPoolExecutor(threads) as pool,
+        Progress("solving", count, progress) as bar,
+    ):
+        futures = {}
+        try:
+            for chunk in chunks:
+                futures[pool.submit(_solve_chunk, chunk, alone, workspaces)] = chunk
+            for future in as_completed(futures):
+                chunk = futures[future]
+                try:
+                    flat, seconds = future.result()
+                except Exception as error:
+                    if executor is None:
+                        raise
+                    warnings.warn(
+                        f"the executor failed on a chunk, which is solved here instead: {error!r}", stacklevel=2
+                    )
+                    flat, seconds = _solve_chunk(chunk, alone, None)
+                sizes = chunk.problems[0]._structure.sizes
+                sources: Any = chunk.problems if chunk.x0 is None else [(listed[0], {"x0": x}) for x in chunk.x0]
+                for place, row, source in zip(chunk.places, flat, sources, strict=True):
+                    solutions[place] = Solution(row, sizes, source, seconds)
+                bar.advance(len(flat))
+        except BaseException:
+            for future in futures:
+                future.cancel()
+            raise
+    return solutions

@@ -1,0 +1,14 @@
+"""Compiling ahead of the first solve."""
+
+from . import _threads
+from ._methods.entry import run_team, submit
+
+
+def precompile() -> None:
+    """Compile the solver, or load it from the cache, now. No later call in this process compiles.
+
+    `python -m mpcqp` does the same from a shell, to fill the cache when an image is built.
+    """
+    submit()
+    _threads.start_pool()
+    run_team()

@@ -1,0 +1,1 @@
+"""For people who think in plants: the controller, simulation and plots."""
