@@ -21,7 +21,6 @@ from ._riccati.layout import Layout
 from ._riccati.stages import Stages, new_pool, new_stages
 from ._settings import METHODS, Settings
 
-TUNE = [1e-4, 2, 1e-2, 8, 2]
 BATCH_SIZE = 1024
 _POOL_FIELDS = dict(
     dynamics=("A", "B"),
@@ -107,18 +106,13 @@ def _new_work(structure: Structure, settings: Settings, chosen: Plan) -> state.W
     # The active-set method alone is given room to change every bound several times.
     max_iter = settings.max_iter or 300 + (10 * layout.count * stages.nu if settings.method == "active_set" else 0)
     return state.Work(
-        settings=state.Settings(
-            method=METHODS.index(settings.method),
-            tol=settings.tol,
-            max_iter=max_iter,
-            **{f"p{i}": v for i, v in enumerate(TUNE)},
-        ),
+        settings=state.Settings(method=METHODS.index(settings.method), tol=settings.tol, max_iter=max_iter),
         team=team,
         engine=new_engine(stages, chosen.levels, team),
         stages=stages,
         model=model,
         units=_new_units(structure, layout, stages),
-        working_set=state.WorkingSet(**statuses),
+        working_set=state.WorkingSet(history=zeros(rows, 2, layout.count), **statuses),
         barrier=state.Barrier(side_row=np.zeros(2 * rows, np.int64), side_sign=np.zeros(2 * rows, np.int64), **sides),
         errors=state.Errors(),
         progress=state.Progress(),

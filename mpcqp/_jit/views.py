@@ -224,6 +224,10 @@ class Floats2(View):
     _type = dense_view(types.float64, 2)
 
 
+class Floats3(View):
+    _type = dense_view(types.float64, 3)
+
+
 class Vecs(View):
     _type = dense_view(vec, 1)
 

@@ -32,7 +32,7 @@ from .working_set import (
 )
 
 _UNGUARDED, _BOLD, _CAREFUL = range(3)
-_PATIENCE = 3
+_PATIENCE = 5
 _FIRST_PENALTY, _LAST_PENALTY = 1e8, 1e12
 _FIRST_PROXIMAL, _LAST_PROXIMAL = 1e-1, 1e-9
 _UNUSABLE = 1e-3  # an error in the equations that makes the tests meaningless
@@ -48,10 +48,18 @@ def _restart(work: Work, move: int, proximal: float) -> None:
 
 
 @kernel
-def start_active_set(work: Work, move: int, keep_mu: bool) -> None:
+def start_active_set(work: Work, move: int, keep_mu: bool, guarded: bool) -> None:
     rows = work.working_set
     rows.keep_mu, rows.penalty, rows.threshold = keep_mu, _FIRST_PENALTY, min(1e-2 * work.settings.tol, 1e-10)
     _restart(work, move, 0.0)
+    if guarded:
+        rows.mode = _BOLD
+
+
+@inline
+def is_wandering(work: Work) -> bool:
+    """Whether the unguarded rule has twice in a row failed to lower the count of wrong bounds."""
+    return work.working_set.mode == _UNGUARDED and work.working_set.patience < _PATIENCE - 1
 
 
 @kernel
@@ -121,7 +129,9 @@ def _guarded_move(work: Work) -> int:
         rows.mode = _CAREFUL
         return TAKE_ANCHOR
     parallel_for(work.team, _set_anchor, work, groups)
-    rows.anchor_cost, rows.mode = max(rows.anchor_cost, work.errors.objective), _BOLD
+    rows.anchor_cost = max(rows.anchor_cost, work.errors.objective)
+    # Added state constraints often contradict each other, and only the ratio test can sort that out.
+    rows.mode = _BOLD if work.model.inputs_only else _CAREFUL
     return TAKE_ALL
 
 

@@ -6,11 +6,12 @@ from .._jit.kernel import inline, kernel
 from .._jit.team import parallel_for
 from .._riccati.engine import use_tree
 from .._riccati.stages import blocks_of, mark_stale
-from .active_set import active_set_iteration, start_active_set
+from .active_set import active_set_iteration, is_wandering, start_active_set
 from .barrier import guess_working_set
 from .interior_point import interior_point_iteration, start_interior_point
 from .kkt import check
 from .points import clear_group, copy_rows, row_total, tidy_and_check
+from .shift import shift_working_set
 from .state import (
     ACTIVE_SET,
     AUTO,
@@ -24,15 +25,16 @@ from .state import (
     UNBOUNDED,
     Work,
 )
-from .working_set import CLEAR, KEEP, shift_working_set
+from .working_set import CLEAR, KEEP
 
 COLD, WARM, SHIFTED = range(3)
 PHASES = ("active set", "interior start", "interior point", "exact finish")
 _GUESSING, _STARTING, _INTERIOR, _FINISHING = range(4)
 
 # Iterations that the active-set method gets before the interior-point method (re)starts.
-_INPUT_ALLOWANCE, _GENERAL_ALLOWANCE, _EARLY_FINISH_ALLOWANCE, _FINISH_ALLOWANCE = 20, 12, 3, 8
-_FIRST_FINISH = 1e-6
+_INPUT_ALLOWANCE, _GENERAL_ALLOWANCE, _EARLY_FINISH_ALLOWANCE, _FINISH_ALLOWANCE = 30, 16, 2, 8
+_FIRST_FINISH = 1e-4  # the error at which the exact finish is first tried
+_MOST_COLD_CHANGES, _MOST_WARM_CHANGES = 2, 32  # of state and mixed rows, in one iteration
 
 
 @kernel
@@ -40,7 +42,7 @@ def begin(work: Work, start: int) -> None:
     progress, method = work.progress, work.settings.method
     warm = start != COLD and progress.warm != 0
     progress.status, progress.iterations, progress.factorisations = RUNNING, 0, 0
-    progress.least_error, progress.warm, progress.started_warm = math.inf, 0, warm
+    progress.least_error, progress.warm = math.inf, 0
     progress.method = INTERIOR_POINT if method == INTERIOR_POINT else ACTIVE_SET
     progress.phase = _STARTING if method == INTERIOR_POINT and not warm else _GUESSING
     progress.allowance = _INPUT_ALLOWANCE if work.model.inputs_only else _GENERAL_ALLOWANCE
@@ -51,8 +53,9 @@ def begin(work: Work, start: int) -> None:
         work.units.level = 1.0
         mark_stale(work.stages)
     elif start == SHIFTED:
-        shift_working_set(work)
-    start_active_set(work, KEEP if warm else CLEAR, warm)
+        shift_working_set(work, progress.started == SHIFTED)
+    progress.started = start if warm else COLD
+    start_active_set(work, KEEP if warm else CLEAR, warm, warm and not work.model.inputs_only)
 
 
 @kernel
@@ -99,8 +102,8 @@ def _is_struggling(work: Work) -> bool:
         return True
     if work.model.inputs_only:
         return False
-    return rows.patience < 0 or rows.general_changes > (
-        work.settings.p3 if work.progress.started_warm else work.settings.p4
+    return is_wandering(work) or rows.general_changes > (
+        _MOST_COLD_CHANGES if work.progress.started == COLD else _MOST_WARM_CHANGES
     )
 
 
@@ -138,9 +141,9 @@ def _guess(work: Work) -> None:
 def _try_finish(work: Work, last: bool) -> None:
     progress = work.progress
     parallel_for(work.team, guess_working_set, work, work.stages.groups)
-    start_active_set(work, KEEP, True)
-    progress.phase, progress.allowance = _FINISHING, _FINISH_ALLOWANCE if last else int(work.settings.p1)
-    progress.finish_below = 0.0 if last else work.settings.p2 * work.errors.worst
+    start_active_set(work, KEEP, True, False)
+    progress.phase, progress.allowance = _FINISHING, _FINISH_ALLOWANCE if last else _EARLY_FINISH_ALLOWANCE
+    progress.finish_below = 0.0 if last else 1e-2 * work.errors.worst
 
 
 @inline
@@ -148,7 +151,7 @@ def _follow_path(work: Work) -> None:
     progress, model, tol = work.progress, work.model, work.settings.tol
     if progress.phase == _STARTING:
         progress.method, progress.phase = INTERIOR_POINT, _INTERIOR
-        progress.finish_below = max(work.settings.p0, tol) if model.linear_factor else tol
+        progress.finish_below = max(_FIRST_FINISH, tol) if model.linear_factor else tol
         start_interior_point(work, progress.elastic != 0)
     outcome = interior_point_iteration(work)
     never_feasible = work.barrier.least_primal > tol
@@ -171,7 +174,7 @@ def _follow_path(work: Work) -> None:
         _try_finish(work, True)
     elif outcome == INACCURATE and model.inputs_only and work.settings.method == AUTO:
         progress.method, progress.phase, progress.last_resort = ACTIVE_SET, _GUESSING, 1
-        start_active_set(work, CLEAR, False)
+        start_active_set(work, CLEAR, False, False)
     elif outcome != RUNNING:
         conclude(work, outcome)
 

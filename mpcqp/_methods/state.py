@@ -3,7 +3,7 @@
 from .._jit.kernel import inline, kernel
 from .._jit.record import Record, record_at
 from .._jit.team import Team, share_of
-from .._jit.views import Floats2, Ints, Vecs, Vecs2
+from .._jit.views import Floats2, Floats3, Ints, Vecs, Vecs2
 from .._riccati.engine import Engine
 from .._riccati.stages import Stages, at_block
 from .model import Model
@@ -44,6 +44,7 @@ class WorkingSet(Record):
     anchor_proposal: Vecs2  # the safeguard's best set, with its violated bounds added
     anchor_mu: Vecs2
     anchor_cost: float
+    history: Floats3  # [row, 0 or 1, stage]: the last two sets that were shifted
     centre: Vecs2  # [block, z]: that of the proximal term, if there is one
     move: int  # how the next iteration gets its set
     ratio: float
@@ -99,7 +100,7 @@ class Progress(Record):
     status: int
     phase: int
     last_phase: int
-    started_warm: int
+    started: int  # COLD, WARM or SHIFTED
     elastic: int  # whether the interior-point method is to run in elastic mode
     last_resort: int  # whether the active-set method has nothing to hand over to
     method: int  # the one to report
@@ -115,18 +116,6 @@ class Settings(Record):
     method: int
     tol: float
     max_iter: int
-    p0: float
-    p1: float
-    p2: float
-    p3: float
-    p4: float
-    p5: float
-    p6: float
-    p7: float
-    p8: float
-    p9: float
-    p10: float
-    p11: float
 
 
 class Work(Record):

@@ -51,7 +51,8 @@ def _next_status(work: Work, b: int, r: int) -> Vec:
     elif move == TAKE_ANCHOR:
         status = rows.anchor_proposal[b, r]
     elif move == DROP_BLOCKING:
-        status = where(blocking_ratio(work, b, r) <= rows.ratio, 0.0, status)
+        proposal = rows.proposal[b, r]  # a soft row passes its kink without a ratio test
+        status = where(blocking_ratio(work, b, r) <= rows.ratio, 0.0, where(status * proposal == 0.0, status, proposal))
         anchor = rows.anchor_mu[b, r]
         rows.anchor_mu[b, r] = where(status == 0.0, 0.0, anchor + rows.ratio * (work.exact.mu[b, r] - anchor))
     # A set from an earlier solve may not fit today's bounds.
@@ -223,16 +224,3 @@ def forget_rows(work: Work, group: int) -> None:
             if any_lane(work.stages.weight[b, r] != 0.0):
                 work.stages.stale[group, 0] = work.stages.count
             work.stages.weight[b, r] = work.exact.mu[b, r] = work.working_set.status[b, r] = 0.0
-
-
-@inline
-def shift_working_set(work: Work) -> None:
-    """Move the set and its multipliers one stage on. The last stage of each row keeps its own."""
-    stages, model = work.stages, work.model
-    status, mu, place = work.working_set.status.by_lane, work.exact.mu.by_lane, stages.place
-    for t in range(stages.count - 1):
-        b, lane, later, later_lane = place[t, 0], place[t, 1], place[t + 1, 0], place[t + 1, 1]
-        for k in range(bounded_in(model, b)):
-            r = model.bounded[k]
-            if t < stages.count - 2 or r < stages.nx:
-                status[b, r, lane], mu[b, r, lane] = status[later, r, later_lane], mu[later, r, later_lane]
