@@ -66,23 +66,61 @@ def call_llvm(builder: ir.IRBuilder, name: str, result: ir.Type, *args: ir.Value
     return builder.call(function, args)
 
 
+def tag(builder: ir.IRBuilder, access: ir.Instruction, memory: str) -> ir.Instruction:
+    """Promise that a load or store never overlaps one with another tag, so that loops need not reload."""
+    node = builder.module.add_metadata
+    kind = node([memory, node(["mpcqp"]), I64(0)])
+    access.set_metadata("tbaa", node([kind, kind, I64(0)]))
+    return access
+
+
 class _Unoptimised(JITCodeLibrary):
     """A library that is only ever linked into another."""
-
-    attributes: tuple[str, ...] = ()
-
-    def add_ir_module(self, module: ir.Module) -> None:
-        for function in module.functions:
-            if not function.is_declaration:
-                for attribute in self.attributes:
-                    function.attributes.add(attribute)
-        super().add_ir_module(module)
 
     def _optimize_final_module(self) -> None:
         pass
 
     def _finalize_final_module(self) -> None:
         self._finalized = True
+
+
+class _KernelLibrary(_Unoptimised):
+    """One kernel. Its callees are only noted here, and linked once, by the entry point."""
+
+    def __init__(self, codegen: Any, name: str, inlining: str) -> None:
+        super().__init__(codegen, name)
+        self.inlining = inlining
+        self.callees: list[Any] = []
+
+    def add_ir_module(self, module: ir.Module) -> None:
+        for function in module.functions:
+            if not function.is_declaration:
+                function.attributes.add(self.inlining)
+                function.attributes.add("optsize")  # loops are short and vectorised already: do not unroll
+        super().add_ir_module(module)
+
+    def add_linking_library(self, library: Any) -> None:
+        self.callees.append(library)
+
+
+def _link(context: Any, library: _KernelLibrary) -> None:
+    if not isinstance(context.active_code_library, _KernelLibrary):
+        callees_first: dict[Any, None] = {}
+
+        def visit(caller: Any) -> None:
+            if caller not in callees_first:
+                for callee in getattr(caller, "callees", ()):
+                    visit(callee)
+                callees_first[caller] = None
+
+        visit(library)
+        # The linker drops what nothing calls yet, so callers go first, into a module of their own.
+        bundle = _Unoptimised(context.codegen(), library.name)
+        bundle.add_llvm_module(library._final_module.clone())
+        for member in reversed(list(callees_first)[:-1]):
+            bundle.add_linking_library(member)
+        library = bundle
+    context.add_linking_libs([library])
 
 
 def _kernel(inlining: str, function: Function) -> Function:
@@ -92,9 +130,7 @@ def _kernel(inlining: str, function: Function) -> Function:
         flags.no_compile = flags.no_cpython_wrapper = flags.no_cfunc_wrapper = True
         flags.error_model = "numpy"
         context = cpu_target.target_context
-        library = _Unoptimised(context.codegen(), function.__name__)
-        # Loops are short and already vectorised: `optsize` stops LLVM from unrolling them.
-        library.attributes = (inlining, "optsize")
+        library = _KernelLibrary(context.codegen(), function.__name__, inlining)
         return compiler.compile_extra(cpu_target.typing_context, context, function, args, None, flags, {}, library)
 
     @wraps(function)
@@ -102,7 +138,7 @@ def _kernel(inlining: str, function: Function) -> Function:
         compiled = specialise(*args)
 
         def emit(context: Any, builder: ir.IRBuilder, values: list[ir.Value]) -> Any:
-            context.add_linking_libs([compiled.library])
+            _link(context, compiled.library)
             return context.call_internal_no_propagate(builder, compiled.fndesc, compiled.signature, values)[1]
 
         return compiled.signature.return_type, emit
@@ -128,7 +164,7 @@ def task_address(task: types.Type, record: types.Type) -> Definition:
     compiled = task.typing_key.specialise(record, types.int64)
 
     def emit(context: Any, builder: ir.IRBuilder, values: list[ir.Value]) -> ir.Value:
-        context.add_linking_libs([compiled.library])
+        _link(context, compiled.library)
         return builder.ptrtoint(context.declare_function(builder.module, compiled.fndesc), I64)
 
     return types.int64, emit

@@ -16,7 +16,7 @@ from numba.core.imputils import lower_getattr_generic, lower_setattr_generic
 from numba.core.typing.templates import AttributeTemplate, infer_getattr
 from numba.extending import models, register_model
 
-from .kernel import ADDRESS, I64, Definition, primitive
+from .kernel import ADDRESS, I64, Definition, primitive, tag
 from .vector import LANES
 from .views import CHECKED, ViewType
 
@@ -123,14 +123,14 @@ class _Attributes(AttributeTemplate):
 def _get(context: Any, builder: ir.IRBuilder, record: RecordType, value: ir.Value, name: str) -> ir.Value:
     if name == "address":
         return builder.ptrtoint(value, I64)
-    return builder.load(_field(context, builder, record, value, name))
+    return tag(builder, builder.load(_field(context, builder, record, value, name)), f"{record}.{name}")
 
 
 @lower_setattr_generic(RecordType)
 def _set(context: Any, builder: ir.IRBuilder, sig: Any, args: list[ir.Value], name: str) -> None:
     record, given = sig.args
     value = context.cast(builder, args[1], given, record.fields[name][0])
-    builder.store(value, _field(context, builder, record, args[0], name))
+    tag(builder, builder.store(value, _field(context, builder, record, args[0], name)), f"{record}.{name}")
 
 
 def record_at(cls: type[Record]) -> Any:

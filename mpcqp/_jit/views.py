@@ -16,7 +16,7 @@ from numba.core.imputils import lower_getattr_generic
 from numba.core.typing.templates import AttributeTemplate, infer_getattr
 from numba.extending import models, register_model
 
-from .kernel import ADDRESS, I32, I64, Definition, call_llvm, primitive, register
+from .kernel import ADDRESS, I32, I64, Definition, call_llvm, primitive, register, tag
 from .vector import LANES, broadcast, vec
 
 CHECKED = bool(config.BOUNDSCHECK)
@@ -48,6 +48,10 @@ def item_size(item: types.Type) -> int:
 def dense_view(item: types.Type, dimensions: int) -> ViewType:
     """The type of a view of an array whose last axis is contiguous."""
     return ViewType(item, (None,) * (dimensions - 1) + (item_size(item),))
+
+
+def _memory(item: ir.Type) -> str:
+    return "integers" if item == I64 else "doubles"
 
 
 @dataclass
@@ -90,10 +94,10 @@ class Cursor:
         return builder.bitcast(self.pointer, item.as_pointer())
 
     def load(self, item: ir.Type) -> ir.Value:
-        return self.builder.load(self.address(item), align=8)
+        return tag(self.builder, self.builder.load(self.address(item), align=8), _memory(item))
 
     def store(self, value: ir.Value) -> None:
-        self.builder.store(value, self.address(value.type), align=8)
+        tag(self.builder, self.builder.store(value, self.address(value.type), align=8), _memory(value.type))
 
 
 def _indices(index: types.Type) -> list[types.Type]:
@@ -183,12 +187,12 @@ def floats_at(address: types.Type, count: types.Type) -> Definition:
 
 
 @primitive
-def as_matrix(view: types.Type, row_length: types.Type) -> Definition:
-    """The doubles of a contiguous view, with `row_length` of them from one row to the next."""
-    kind = dense_view(types.float64, 2)
+def with_width(view: ViewType, width: types.Type) -> Definition:
+    """A contiguous view as a matrix, with `width` items from one row to the next."""
+    kind, size = dense_view(view.item, 2), I64(item_size(view.item))
 
     def emit(context: Any, builder: ir.IRBuilder, args: list[ir.Value]) -> ir.Value:
-        strides = [builder.mul(args[1], I64(8)), I64(8)]
+        strides = [builder.mul(args[1], size), size]
         return replace(Cursor.unpack(builder, view, args[0]), strides=strides).pack(kind)
 
     return kind, emit

@@ -6,6 +6,7 @@ Each computes `out = base + left @ right`; `base` may be None, or `out` itself.
 """
 
 from collections.abc import Callable
+from typing import Any
 
 from .._jit.kernel import inline, kernel
 from .._jit.machine import WIDE_REGISTERS
@@ -17,10 +18,10 @@ FULL = 1 << 40
 """The `diagonal` of a product whose every entry is wanted."""
 
 
-def _matrix_product(height: int, width: int, entries_per_column: int) -> Callable[..., None]:
+def _matrix_product(height: int, width: int, entries_per_column: int, compiled: Any) -> Callable[..., None]:
     tile = tile_product(height, width)
 
-    @kernel
+    @compiled
     def product(out: View, base: View | None, left: View, right: View, m: int, n: int, k: int, diagonal: int) -> None:
         """Row i is wanted up to entry i + diagonal. Entries past it may be written too."""
         for i in range(0, m, height):
@@ -45,10 +46,10 @@ def _matrix_vector(height: int) -> Callable[..., None]:
 
 _LANE_TILE, _ROW_TILE, _COLUMN_TILE = ((4, 4), (8, 2), 8) if WIDE_REGISTERS else ((2, 2), (4, 1), 4)
 
-matmul = _matrix_product(*_LANE_TILE, 1)
+matmul = _matrix_product(*_LANE_TILE, 1, kernel)
 matvec = _matrix_vector(_COLUMN_TILE)
 
-row_matmul = _matrix_product(*_ROW_TILE, LANES)
+row_matmul = _matrix_product(*_ROW_TILE, LANES, inline)
 _row_tile = tile_product(1, 2)
 
 

@@ -4,7 +4,7 @@ from .._jit.kernel import inline, kernel
 from .._jit.record import Record, record_at
 from .._jit.team import parallel_for
 from .._jit.vector import LANES
-from .._jit.views import Floats, Ints, as_matrix, floats_at
+from .._jit.views import Floats, Ints, with_width, floats_at
 from .._linalg.transpose import lanes_to_packed
 from .._riccati.engine import matrices_changed, use_tree
 from .._riccati.stages import blocks_of
@@ -72,7 +72,7 @@ def _write_group(request: Request, group: int) -> None:
             (mu[nx:], nu),
             (mu[nx + nu :], ng),
         ):
-            lanes_to_packed(as_matrix(request.out[offset + t * width :], length * width), entries, width, lanes)
+            lanes_to_packed(with_width(request.out[offset + t * width :], length * width), entries, width, lanes)
             offset += count * width
 
 

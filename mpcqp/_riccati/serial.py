@@ -9,9 +9,9 @@ import math
 from .._jit.kernel import inline, kernel
 from .._jit.record import Record, vecs, zeros
 from .._jit.vector import LANES, lane_numbers, lane_sum, splat, where
-from .._jit.views import Floats2, Vecs2, Vecs3
+from .._jit.views import Floats, Floats2, Vecs2, Vecs3, with_width
 from .._linalg.products import FULL, add_rows, row_matmul, vecs_for
-from .._linalg.transpose import lanes_to_rows, rows_to_lanes
+from .._linalg.transpose import lanes_to_rows, mirror_rows, rows_to_lanes
 from .layout import ceil_div
 from .stages import REPLACEMENT_PIVOT, SINGULAR_PIVOT, Pool, Stages
 
@@ -25,7 +25,7 @@ class Serial(Record):
     E: Vecs3
     P: Vecs3  # [stage, row]
     gains: Vecs3  # [stage, input]
-    inverse_pivot: Floats2  # [stage, input]
+    inverse_pivot: Floats2  # [stage, input]: negated
     k: Floats2  # [stage, input]
     # These are [segment, stage within it]. Their [0] runs on through all stages.
     gradient: Vecs3
@@ -55,7 +55,7 @@ def new_serial(stages: Stages) -> Serial:
         z=vecs(*by_segment, z_width),
         costate=vecs(*by_segment, x_width),
         M=vecs(nx + nu, z_width),
-        T=vecs(max(nx, ng), z_width),
+        T=vecs(nx, z_width),
     )
 
 
@@ -79,97 +79,109 @@ def _load_matrices(serial: Serial) -> None:
     serial.loaded = 1
 
 
-@kernel
-def _factor(serial: Serial, end: int) -> None:
+@inline
+def _eliminate_inputs(serial: Serial, t: int, weight: Floats, M: Vecs2, gains: Vecs2, z_width: int) -> None:
+    """Factor G and solve for K in one elimination. Leaves D times minus the gains in the input rows of M."""
+    stages = serial.stages
+    nx, nu, proximal = stages.nx, stages.nu, stages.proximal
+    curvature, inverse_pivot, scale = stages.curvature[nx:], serial.inverse_pivot[t], serial.k[t]
+    G = M.scalars[nx:, nx:]
+    for j in range(nu):
+        scale[j] = G[j, j] + curvature[j]
+    for j in range(nu - 1, -1, -1):
+        if weight[nx + j] == math.inf:
+            inverse_pivot[j] = 0.0
+            for v in range(z_width):
+                gains[j, v] = 0.0
+            continue
+        pivot = G[j, j] + (weight[nx + j] + proximal * curvature[j])
+        if pivot < SINGULAR_PIVOT * scale[j]:
+            pivot = REPLACEMENT_PIVOT * curvature[j] + SINGULAR_PIVOT * abs(scale[j]) + abs(pivot)
+        inverse = inverse_pivot[j] = -1.0 / pivot
+        for v in range(z_width - 1, -1, -1):
+            gain = M[nx + j, v] * inverse
+            gains[j, v] = where(lane_numbers() < nx + j - LANES * v, gain, 0.0)
+            for i in range(j - 1, -1, -1):
+                M[nx + i, v] += G[j, i] * gain
+
+
+@inline
+def _factor(serial: Serial, end: int, x_width: int, z_width: int) -> None:
     """Algorithm 1, for the stages before `end`."""
     stages = serial.stages
-    nx, nu = stages.nx, stages.nu
-    nz = nx + nu
-    x_width, z_width = vecs_for(nx), vecs_for(nz)
-    M, T = serial.M, serial.T
+    nx, nz = min(stages.nx, LANES * x_width), min(stages.nx + stages.nu, LANES * z_width)
+    M, T = with_width(serial.M, z_width), with_width(serial.T, z_width)
     for t in range(end - 1, -1, -1):
         block = stages.place[t, 0]
         weight = stages.weight.by_lane[block, :, stages.place[t, 1]]
-        F = serial.F[stages.dynamics.row_slot[t]]
-        row_matmul(T, None, serial.P[t + 1].scalars, F, nx, z_width, nx, FULL)
-        row_matmul(M, serial.H[stages.hessian.row_slot[t]], F.scalars.T, T, nz, z_width, nx, 0)
-        ng = stages.row_count[block]
-        if ng > 0:
-            E = serial.E[stages.rows.row_slot[t]]
-            for r in range(ng):
+        F = with_width(serial.F[stages.dynamics.row_slot[t]], z_width)
+        H = with_width(serial.H[stages.hessian.row_slot[t]], z_width)
+        row_matmul(T, None, with_width(serial.P[t + 1], x_width).scalars, F, nx, z_width, nx, FULL)
+        row_matmul(M, H, F.scalars.T, T, nz, z_width, nx, 0)
+        E = with_width(serial.E[stages.rows.row_slot[t]], z_width)
+        for r in range(stages.row_count[block]):
+            if weight[nz + r] != 0.0:
                 for v in range(z_width):
-                    T[r, v] = weight[nz + r] * E[r, v]
-            row_matmul(M, M, E.scalars.T, T, nz, z_width, ng, 0)
-
-        gains = serial.gains[t]
-        for j in range(nu - 1, -1, -1):
-            i = nx + j
-            inverse = 0.0
-            if weight[i] < math.inf:
-                scale = M.scalars[i, i] + stages.curvature[i]
-                if j < nu - 1:
-                    add_rows(M[i], M[i], gains.scalars[j + 1 :, i], M[i + 1 :], vecs_for(i + 1), nu - 1 - j)
-                pivot = M.scalars[i, i] + (weight[i] + stages.proximal * stages.curvature[i])
-                if pivot < SINGULAR_PIVOT * scale:
-                    pivot = REPLACEMENT_PIVOT * stages.curvature[i] + SINGULAR_PIVOT * abs(scale) + abs(pivot)
-                inverse = 1.0 / pivot
-            serial.inverse_pivot[t, j] = inverse
-            for v in range(z_width):
-                gains[j, v] = where(lane_numbers() < i - LANES * v, -M[i, v] * inverse, 0.0)
-
-        row_matmul(serial.P[t], M, gains.scalars.T, M[nx:], nx, x_width, nu, 0)
-        P = serial.P[t].scalars
-        for i in range(nx):
-            P[i, i] += weight[i]
-            for j in range(i):
-                P[j, i] = P[i, j]
+                    weighted = weight[nz + r] * E[r, v]
+                    for i in range(LANES * v, nz):
+                        M[i, v] += E.scalars[r, i] * weighted
+        gains, P = with_width(serial.gains[t], z_width), with_width(serial.P[t], x_width)
+        _eliminate_inputs(serial, t, weight, M, gains, z_width)
+        row_matmul(P, M, gains.scalars.T, M[nx:], nx, x_width, nz - nx, 0)
+        mirror_rows(P, weight, nx, x_width)
 
 
-@kernel
-def _backward(serial: Serial) -> None:
+@inline
+def _backward(serial: Serial, x_width: int, z_width: int) -> None:
     """The linear terms p and k, which the paper leaves out."""
     stages = serial.stages
-    nx, nu = stages.nx, stages.nu
-    x_width, z_width = vecs_for(nx), vecs_for(nx + nu)
-    gradient, defect, p = serial.gradient[0], serial.defect[0], serial.costate[0]
-    slope, g = serial.T[0], serial.M[0]
+    nx, nu, row_slot = stages.nx, stages.nu, stages.dynamics.row_slot
+    gradient, defect = with_width(serial.gradient[0], z_width), with_width(serial.defect[0], x_width)
+    p, slope, g = with_width(serial.costate[0], x_width), serial.T[0], serial.M[0]
     for t in range(stages.count - 1, -1, -1):
-        add_rows(slope, p[t + 1], defect[t].scalars, serial.P[t + 1], x_width, nx)
-        add_rows(g, gradient[t], slope.scalars, serial.F[stages.dynamics.row_slot[t]], z_width, nx)
-        gains = serial.gains[t]
+        add_rows(slope, p[t + 1], defect[t].scalars, with_width(serial.P[t + 1], x_width), x_width, nx)
+        add_rows(g, gradient[t], slope.scalars, with_width(serial.F[row_slot[t]], z_width), z_width, nx)
+        gains, k, inverse_pivot = with_width(serial.gains[t], z_width), serial.k[t], serial.inverse_pivot[t]
         for j in range(nu - 1, -1, -1):
             pull = g.scalars[nx + j]
-            serial.k[t, j] = -pull * serial.inverse_pivot[t, j]
-            for v in range(vecs_for(nx + j)):
+            k[j] = pull * inverse_pivot[j]
+            for v in range(z_width):
                 g[v] += pull * gains[j, v]
         for v in range(x_width):
             p[t, v] = g[v]
 
 
-@kernel
-def _forward(serial: Serial) -> None:
+@inline
+def _forward(serial: Serial, x_width: int, z_width: int) -> None:
     """Algorithm 2."""
     stages = serial.stages
-    nx, nu = stages.nx, stages.nu
-    x_width = vecs_for(nx)
-    z, defect, costate = serial.z[0], serial.defect[0], serial.costate[0]
-    u = serial.M[0].scalars
-    for i in range(LANES * x_width):
-        z.scalars[0, i] = stages.start[i] if i < nx else 0.0
+    nx, nu, row_slot = stages.nx, stages.nu, stages.dynamics.row_slot
+    z, defect = with_width(serial.z[0], z_width), with_width(serial.defect[0], x_width)
+    costate = with_width(serial.costate[0], x_width)
+    for i in range(nx):
+        z.scalars[0, i] = stages.start[i]
     for t in range(stages.count):
-        gains, now = serial.gains[t], z[t]
+        gains, k, now = with_width(serial.gains[t], z_width), serial.k[t], z[t]
         for j in range(nu):
-            feedback = splat(0.0)  # the padding of x is zero until u is stored in it
+            feedback = splat(0.0)
             for v in range(x_width):
-                feedback += gains[j, v] * now[v]
-            value = serial.k[t, j] + lane_sum(feedback)
+                feedback += gains[j, v] * where(lane_numbers() < nx - LANES * v, now[v], 0.0)
+            k[j] += lane_sum(feedback)
+        u = now.scalars[nx:]
+        for j in range(nu):
+            value = k[j]
             for i in range(j):
                 value += gains.scalars[j, nx + i] * u[i]
             u[j] = value
-        for j in range(nu):
-            now.scalars[nx + j] = u[j]
-        add_rows(z[t + 1], defect[t], now.scalars, serial.F_transposed[stages.dynamics.row_slot[t]], x_width, nx + nu)
-        add_rows(costate[t], costate[t], now.scalars, serial.P[t], x_width, nx)
+        add_rows(z[t + 1], defect[t], now.scalars, with_width(serial.F_transposed[row_slot[t]], x_width), x_width, nx + nu)
+        add_rows(costate[t], costate[t], now.scalars, with_width(serial.P[t], x_width), x_width, nx)
+
+
+@inline
+def _recursions(serial: Serial, end: int, x_width: int, z_width: int) -> None:
+    _factor(serial, end, x_width, z_width)
+    _backward(serial, x_width, z_width)
+    _forward(serial, x_width, z_width)
 
 
 @kernel
@@ -187,9 +199,14 @@ def serial_step(serial: Serial) -> None:
             lanes_to_rows(serial.defect[LANES * group :, j], stages.defect[block], nx, LANES)
     if not serial.loaded:
         _load_matrices(serial)
-    _factor(serial, min(end, stages.count))
-    _backward(serial)
-    _forward(serial)
+    end, x_width, z_width = min(end, stages.count), vecs_for(nx), vecs_for(nz)
+    # The same code three times: with constant widths, small problems shed most of their loop overhead.
+    if z_width == 1:
+        _recursions(serial, end, 1, 1)
+    elif z_width == 2 and x_width == 1:
+        _recursions(serial, end, 1, 2)
+    else:
+        _recursions(serial, end, x_width, z_width)
     for v in range(vecs_for(nx)):
         serial.z[0, stages.count, v] = 0.0  # no state follows the last stage, even after an overflow
     for group in range(stages.groups):
