@@ -119,10 +119,10 @@ def _shape_error(name: str, field: Field, got: tuple[int, ...], shape: tuple[int
     hint = ""
     if 0 in shape:
         hint = f"; the problem has no rows of {'CN' if 'nf' in field.sizes else 'C or D'}"
+    elif field.staged and len(shape) == 2 and got == (*shape, horizon):
+        hint = "; the stage must be the first axis"
     elif got[::-1] == shape or (field.staged and per_stage in (got[::-1], got[:1] + got[:0:-1])):
         hint = "; its transpose would fit"
-    elif field.staged and got == (*shape, horizon):
-        hint = "; the stage must be the first axis"
     elif field.staged and got == (horizon + 1, *shape):
         rule = {
             "x": "row t bounds x_{t+1}, so leave out the first",

@@ -68,3 +68,30 @@ def run_on(count: int, function: Callable[..., None], *args: int) -> None:
         function(*args)
     finally:
         numba.set_num_threads(before)
+
+
+class Pace:
+    """Notices when threads make a solver slower, as on a machine whose cores are taken, and rests them.
+
+    A solve gives the same bits with or without its helpers, so this changes only how long it takes.
+    """
+
+    _STRIKES, _LONGEST_REST = 3, 2.0
+
+    def __init__(self, expected_alone: float) -> None:
+        self._alone = expected_alone  # seconds for a unit of effort: at first from the cost model
+        self._strikes, self._rest, self._resting_until = 0, 0.0, 0.0
+
+    def wants_threads(self, now: float) -> bool:
+        return now >= self._resting_until
+
+    def record(self, threaded: bool, now: float, seconds: float, effort: int) -> None:
+        if not threaded:
+            self._alone += 0.3 * (seconds / effort - self._alone)
+        elif seconds < 1.2 * effort * self._alone:
+            self._strikes, self._rest = 0, 0.9 * self._rest
+        else:
+            self._strikes += 1
+            if self._strikes >= self._STRIKES:
+                self._rest = min(max(2 * self._rest, 10 * seconds), self._LONGEST_REST)
+                self._strikes, self._resting_until = self._STRIKES - 2, now + self._rest

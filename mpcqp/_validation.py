@@ -70,7 +70,7 @@ def _rounding(matrix: np.ndarray) -> np.ndarray:
     diagonal = np.abs(np.diagonal(matrix, axis1=-2, axis2=-1))
     mantissa = np.frexp(matrix)[0]
     share = 1e-6 if (mantissa.astype(np.float32) == mantissa).all() else 1e-9
-    return share * diagonal + 1e-12 * diagonal.max(-1, keepdims=True) + 1e-300
+    return share * diagonal + 1e-13 * diagonal.max(-1, keepdims=True) + 1e-300
 
 
 def symmetric(name: str, matrix: np.ndarray) -> np.ndarray:

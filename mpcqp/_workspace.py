@@ -2,6 +2,7 @@
 
 import math
 from functools import lru_cache
+from time import perf_counter
 from typing import Any
 
 import numpy as np
@@ -118,6 +119,7 @@ def _new_work(structure: Structure, settings: Settings, chosen: Plan) -> state.W
         progress=state.Progress(),
         point=points["exact"],
         dual_level=vecs(blocks),
+        effort=zeros(1, dtype=np.int64),
         tally=zeros(layout.groups, state.TALLY_SLOTS),
         scratch=vecs(team.size, 2 * nz),
         **points,
@@ -148,16 +150,26 @@ class Workspace:
         if self.plan.threads > 1:
             _threads.start_pool()
             self._run_team = run_team()
+            self._pace = _threads.Pace(0.5 * self.plan.seconds_per_iteration * self.plan.threads)
+            self._may_rest = settings.engine == "auto" and settings.threads is None
 
     def run(self, command: int, start: int, changed: int, budget: int, out: np.ndarray) -> None:
-        if self._run_team is None or not _threads.try_acquire_pool():
+        if self._run_team is None:
             self._submit(self._address, command, start, changed, budget, out, True)
             return
+        began, effort, threads = perf_counter(), self.work.effort, self.plan.threads
+        threaded = self._pace.wants_threads(began) and _threads.try_acquire_pool()
         try:
-            task, threads = self._submit(self._address, command, start, changed, budget, out, False), self.plan.threads
-            _threads.run_on(threads, self._run_team, self.work.team.address, threads, task, self._address)
+            effort[0] = 0
+            task = self._submit(self._address, command, start, changed, budget, out, not threaded)
+            if threaded:
+                _threads.run_on(threads, self._run_team, self.work.team.address, threads, task, self._address)
         finally:
-            _threads.pool_lock.release()
+            if threaded:
+                _threads.pool_lock.release()
+        if self._may_rest and effort[0]:
+            now = perf_counter()
+            self._pace.record(threaded, now, now - began, int(effort[0]))
 
     def inherit_warm_start(self, other: "Workspace") -> None:
         """`other` has the same plan."""

@@ -4,12 +4,14 @@ import hashlib
 import sys
 import threading
 from collections.abc import Callable
+from contextlib import suppress
 from functools import cache
 from pathlib import Path
 from typing import Any
 
 import numba
 from numba.core import event
+from numba.core.errors import NumbaError
 
 from .views import CHECKED
 
@@ -55,7 +57,12 @@ def entry_point(signature: str, announce: bool = False, **options: Any) -> Calla
             try:
                 dispatcher.enable_caching()
                 return _compile(dispatcher, signature, announce)
-            except Exception:  # no writable folder, a full disk, a damaged file; any other fault recurs below
+            except (NumbaError, MemoryError):
+                raise
+            except Exception:  # no writable folder, a full disk, or a damaged file
+                with suppress(Exception):
+                    dispatcher._cache.flush()  # an empty index replaces a damaged one
+                    return _compile(dispatcher, signature, announce)
                 return _compile(dispatcher if dispatcher.signatures else jit(function), signature, announce)
 
         def compiled() -> Any:

@@ -48,9 +48,22 @@ def compare_and_swap(view: types.Type, expected: types.Type, value: types.Type) 
 
 
 @primitive
-def yield_processor() -> Definition:
+def pause() -> Definition:
+    """Tell the processor, and a hypervisor, that this thread is only waiting."""
+
     def emit(context: Any, builder: ir.IRBuilder, args: list[ir.Value]) -> None:
-        call_llvm(builder, "SwitchToThread" if sys.platform == "win32" else "sched_yield", I32)
+        if _X86:
+            call_llvm(builder, "llvm.x86.sse2.pause", ir.VoidType())
+
+    return types.none, emit
+
+
+@primitive
+def nap() -> Definition:
+    """Give up the core for a moment, in case the thread that is awaited needs it."""
+
+    def emit(context: Any, builder: ir.IRBuilder, args: list[ir.Value]) -> None:
+        call_llvm(builder, *(("SwitchToThread", I32) if sys.platform == "win32" else ("usleep", I32, I32(1))))
 
     return types.none, emit
 

@@ -13,13 +13,13 @@ from llvmlite import ir
 from numba.core import types
 
 from .kernel import I64, Definition, call_task, inline, kernel, primitive, task_address
-from .machine import compare_and_swap, flush_subnormals, load_acquire, restore_mode, store_release, yield_processor
+from .machine import compare_and_swap, flush_subnormals, load_acquire, nap, pause, restore_mode, store_release
 from .record import Record, record_at, zeros
 from .views import Ints, Ints2
 
 _SERIAL, _TASK, _RECORD, _COUNT = range(4)
 _DISMISSED = -1
-_SPINS_BEFORE_YIELD = 20_000
+_SPINS_BEFORE_NAP = 4000  # about 100 µs
 
 
 class Team(Record):
@@ -66,8 +66,9 @@ def _wait_while(word: Ints, value: int) -> int:
         if seen != value:
             return seen
         spins += 1
-        if spins > _SPINS_BEFORE_YIELD:
-            yield_processor()
+        pause()
+        if spins > _SPINS_BEFORE_NAP:
+            nap()
 
 
 @kernel

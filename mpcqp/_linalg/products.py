@@ -12,7 +12,7 @@ from .._jit.kernel import inline, kernel
 from .._jit.machine import WIDE_REGISTERS
 from .._jit.vector import LANES
 from .._jit.views import View
-from .tiles import tile_product
+from .tiles import dot_products, tile_product
 
 FULL = 1 << 40
 """The `diagonal` of a product whose every entry is wanted."""
@@ -33,24 +33,29 @@ def _matrix_product(height: int, width: int, entries_per_column: int, compiled: 
     return product
 
 
-def _matrix_vector(height: int) -> Callable[..., None]:
-    tile = tile_product(height, 1)
-
-    @kernel
-    def product(out: View, base: View | None, matrix: View, vector: View, m: int, k: int) -> None:
-        for i in range(0, m, height):
-            tile(out, base, matrix, vector, i, 0, min(height, m - i), 1, k)
-
-    return product
-
-
-_LANE_TILE, _ROW_TILE, _COLUMN_TILE = ((4, 4), (8, 2), 8) if WIDE_REGISTERS else ((2, 2), (4, 1), 4)
+_LANE_TILE, _ROW_TILE, _REGISTERS = ((4, 4), (8, 2), 20) if WIDE_REGISTERS else ((2, 2), (4, 1), 4)
 
 matmul = _matrix_product(*_LANE_TILE, 1, kernel)
-matvec = _matrix_vector(_COLUMN_TILE)
-
 row_matmul = _matrix_product(*_ROW_TILE, LANES, inline)
-_row_tile = tile_product(1, 2)
+_row_tile, _column_tile, _dot_products = tile_product(1, 2), tile_product(_REGISTERS, 1), dot_products(_REGISTERS)
+
+
+@kernel
+def matvec(out: View, base: View | None, matrix: View, vector: View, m: int, k: int) -> None:
+    _dot_products(out, base, matrix, vector, m, min(k, _REGISTERS))
+    first = _REGISTERS
+    while first < k:
+        _dot_products(out, out, matrix[:, first:], vector[first:], m, min(k - first, _REGISTERS))
+        first += _REGISTERS
+
+
+@kernel
+def vecmat(out: View, base: View | None, vector: View, matrix: View, m: int, k: int) -> None:
+    """out = base + vector @ matrix, where `out` has m entries and `vector` has k."""
+    first = 0
+    while first < m:
+        _column_tile(out, base, matrix.T, vector, first, 0, min(m - first, _REGISTERS), 1, k)
+        first += _REGISTERS
 
 
 @inline

@@ -1,6 +1,7 @@
 """Register tiles: the innermost loop of every matrix product."""
 
 from collections.abc import Callable
+from functools import partial
 from itertools import product
 from typing import Any
 
@@ -13,7 +14,7 @@ from .._jit.views import Cursor, ViewType
 
 
 def _accumulate(
-    builder: ir.IRBuilder, shape: tuple[int, ...], views: list[Any], item: ir.Type, depth: ir.Value
+    builder: ir.IRBuilder, views: list[Any], item: ir.Type, depth: ir.Value, shape: tuple[int, int]
 ) -> None:
     out, base, left, right = views
     cells = list(product(*map(range, shape)))
@@ -30,6 +31,26 @@ def _accumulate(
         out.at(i, j).store(builder.load(total))
 
 
+def _for_each_shape(
+    builder: ir.IRBuilder, sizes: list[ir.Value], most: tuple[int, ...], body: Callable[..., None]
+) -> None:
+    """Generate `body(shape)` for every shape up to `most`, and jump to the one that `sizes` selects."""
+    key = sizes[0] if len(sizes) == 1 else builder.add(builder.mul(sizes[0], I64(most[1])), sizes[1])
+    done = builder.append_basic_block()
+    cases = builder.switch(key, done)
+    for shape in product(*(range(1, size + 1) for size in most)):
+        builder.position_at_end(builder.append_basic_block())
+        cases.add_case(I64(shape[0] if len(shape) == 1 else shape[0] * most[1] + shape[1]), builder.block)
+        body(shape)
+        builder.branch(done)
+    builder.position_at_end(done)
+
+
+def _cursors(builder: ir.IRBuilder, kinds: tuple[types.Type, ...], args: list[ir.Value]) -> list[Any]:
+    pairs = zip(kinds[:4], args, strict=False)
+    return [Cursor.unpack(builder, kind, arg) if isinstance(kind, ViewType) else None for kind, arg in pairs]
+
+
 def tile_product(max_rows: int, max_columns: int) -> Callable[..., None]:
     """A primitive for `out = base + left @ right` on one tile, which stays in registers.
 
@@ -40,20 +61,43 @@ def tile_product(max_rows: int, max_columns: int) -> Callable[..., None]:
 
     def define(*kinds: types.Type) -> Definition:
         def emit(context: Any, builder: ir.IRBuilder, args: list[ir.Value]) -> None:
-            pairs = zip(kinds[:4], args, strict=False)
-            views = [Cursor.unpack(builder, kind, arg) if isinstance(kind, ViewType) else None for kind, arg in pairs]
             top, side, rows, columns, depth = args[4:]
             corners = (top, side), (top, side), (top, 0), (0, side)
-            views = [view and view.at(*corner) for view, corner in zip(views, corners, strict=True)]
-            done = builder.append_basic_block()
-            shapes = builder.switch(builder.add(builder.mul(rows, I64(max_columns)), columns), done)
-            for shape in product(range(1, max_rows + 1), range(1, max_columns + 1)):
-                builder.position_at_end(builder.append_basic_block())
-                shapes.add_case(I64(shape[0] * max_columns + shape[1]), builder.block)
-                item = context.get_value_type(kinds[2].item)
-                _accumulate(builder, shape, views, item, depth)
-                builder.branch(done)
-            builder.position_at_end(done)
+            views = [
+                view and view.at(*corner) for view, corner in zip(_cursors(builder, kinds, args), corners, strict=True)
+            ]
+            item = context.get_value_type(kinds[2].item)
+            body = partial(_accumulate, builder, views, item, depth)
+            _for_each_shape(builder, [rows, columns], (max_rows, max_columns), body)
+
+        return types.none, emit
+
+    return primitive(define)
+
+
+def _dot_rows(builder: ir.IRBuilder, views: list[Any], rows: ir.Value, shape: tuple[int]) -> None:
+    out, base, matrix, vector = views
+    entries = [vector.at(k).load(VECTOR) for k in range(shape[0])]
+    with cgutils.for_range(builder, rows) as loop:
+        row = matrix.at(loop.index)
+        sums = [base.at(loop.index).load(VECTOR) if base else None, None]  # two chains hide half the latency
+        for k, entry in enumerate(entries):
+            term, chain = (
+                builder.fmul(row.at(0, k).load(VECTOR), entry, flags=("contract",)),
+                int(8 < shape[0] <= 2 * k),
+            )
+            sums[chain] = term if sums[chain] is None else builder.fadd(sums[chain], term, flags=("contract",))
+        out.at(loop.index).store(sums[0] if sums[1] is None else builder.fadd(*sums))
+
+
+def dot_products(max_depth: int) -> Callable[..., None]:
+    """A primitive for `out = base + matrix @ vector`, given m and k, with the vector kept in registers."""
+
+    def define(*kinds: types.Type) -> Definition:
+        def emit(context: Any, builder: ir.IRBuilder, args: list[ir.Value]) -> None:
+            _for_each_shape(
+                builder, args[5:], (max_depth,), partial(_dot_rows, builder, _cursors(builder, kinds, args), args[4])
+            )
 
         return types.none, emit
 

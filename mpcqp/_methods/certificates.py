@@ -5,7 +5,7 @@ import math
 from .._jit.kernel import kernel
 from .._jit.team import parallel_for
 from .._jit.vector import lane_max, lane_sum, maximum, splat, where
-from .._linalg.products import matvec
+from .._linalg.products import matvec, vecmat
 from .._riccati.stages import at_block, blocks_of
 from .barrier import side_at, sides_in
 from .kkt import extend_to_rows
@@ -35,7 +35,7 @@ def _test_farkas(work: Work, group: int) -> None:
             mu[r] += sign * (work.barrier.dual[i] if elastic else work.barrier.dual_step[i])
         for i in range(nz):
             residual[i] = -ray.costate[b, i] if i < nx else splat(0.0)
-        matvec(residual, residual, at_block(stages.dynamics, b).T, ray.costate[b + 1], nz, nx)
+        vecmat(residual, residual, ray.costate[b + 1], at_block(stages.dynamics, b), nz, nx)
         for k in range(bounded_in(model, b) - 1, -1, -1):  # mixed rows first: inputs take up what is left
             r = model.bounded[k]
             lower, upper = bounds_of(model, b, r)

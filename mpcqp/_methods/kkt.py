@@ -10,7 +10,7 @@ from .._jit.kernel import inline, kernel
 from .._jit.team import parallel_for
 from .._jit.vector import Vec, any_lane, lane_max, lane_sum, maximum, minimum, splat, where
 from .._jit.views import Vecs
-from .._linalg.products import matvec
+from .._linalg.products import matvec, vecmat
 from .._riccati.stages import at_block, blocks_of
 from .model import bounded_in, bounds_of, penalties_of
 from .state import Work, largest, scratch_of, total, units_at
@@ -52,10 +52,10 @@ def evaluate_group(work: Work, group: int, recover: bool) -> None:
         F, linear, gradient = at_block(stages.dynamics, b), at_block(model.linear, b)[0], stages.gradient[b]
         ng, weight = stages.row_count[b], stages.weight[b]
         matvec(Hz, None, at_block(stages.hessian, b), z, nz, nz)
-        matvec(gradient, None, F.T, point.costate[b + 1], nz, nx)
+        vecmat(gradient, None, point.costate[b + 1], F, nz, nx)
         if ng > 0:
             extend_to_rows(work, b, z)
-            matvec(row_force, None, at_block(stages.rows, b).T, mu[nz:], nz, ng)
+            vecmat(row_force, None, mu[nz:], at_block(stages.rows, b), nz, ng)
         for i in range(nz):
             slope = linear_factor * linear[i]
             adjoint = gradient[i] - costate[i] if i < nx else gradient[i]

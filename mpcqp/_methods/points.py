@@ -2,9 +2,9 @@
 
 from .._jit.kernel import inline, kernel
 from .._jit.team import parallel_for
-from .._jit.vector import Vec, where
+from .._jit.vector import Vec, any_lane, where
 from .._jit.views import Vecs2
-from .._linalg.products import matvec
+from .._linalg.products import matvec, vecmat
 from .._riccati.engine import newton_step
 from .._riccati.stages import at_block, blocks_of
 from .kkt import check, extend_to_rows, primal_scale
@@ -121,8 +121,15 @@ def pose_from_inputs(work: Work, b: int) -> None:
     z, linear, gradient = work.point.value[b], at_block(model.linear, b)[0], stages.gradient[b]
     for i in range(nx + nu):
         gradient[i] = model.linear_factor * linear[i]
-    matvec(gradient, gradient, at_block(stages.hessian, b)[:, nx:], z[nx:], nx + nu, nu)
-    matvec(stages.defect[b], at_block(model.drift, b)[0], at_block(stages.dynamics, b)[:, nx:], z[nx:], nx, nu)
+    drift, is_moved = at_block(model.drift, b)[0], z[nx] != 0.0
+    for j in range(nx + 1, nx + nu):
+        is_moved = is_moved | (z[j] != 0.0)
+    if any_lane(is_moved):
+        vecmat(gradient, gradient, z[nx:], at_block(stages.hessian, b)[nx:], nx + nu, nu)
+        matvec(stages.defect[b], drift, at_block(stages.dynamics, b)[:, nx:], z[nx:], nx, nu)
+    else:
+        for i in range(nx):
+            stages.defect[b, i] = drift[i]
     extend_to_rows(work, b, z)
 
 
@@ -132,8 +139,10 @@ def solve_newton(work: Work, from_x0: bool) -> None:
     stages = work.stages
     for i in range(stages.nx):
         stages.start[i] = work.model.x0[i] if from_x0 else 0.0
+    work.effort[0] += 1
     for group in range(stages.groups):
         if stages.stale[group, 0] > 0:
             work.progress.factorisations += 1
+            work.effort[0] += 1
             break
     newton_step(work.engine)

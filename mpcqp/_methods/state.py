@@ -136,6 +136,7 @@ class Work(Record):
     ray: Point
     point: Point  # the one of these that jobs work on
     dual_level: Vecs  # [block]: the size of its stationarity terms, in natural units
+    effort: Ints  # [0]: solves plus factorisations, for the caller to read and reset
     tally: Floats2  # [group, slot]
     scratch: Vecs2  # [share]: two vectors in z
 

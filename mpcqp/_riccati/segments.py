@@ -14,7 +14,7 @@ from .._jit.record import Record, record_at
 from .._jit.team import Team, share_of
 from .._jit.vector import maximum, splat, sqrt, where
 from .._jit.views import Vecs, Vecs2, Vecs3
-from .._linalg.products import FULL, matmul, matvec
+from .._linalg.products import FULL, matmul, matvec, vecmat
 from .stages import REPLACEMENT_PIVOT, SINGULAR_PIVOT, Stages, at_block, blocks_of
 
 # W is semidefinite only up to rounding. Raising its diagonal by this share keeps Cholesky stable.
@@ -60,7 +60,7 @@ def _factor_stage(level: Level, b: int, work: Vecs2, T: Vecs2) -> None:
         row, typical = work[i], stages.curvature[nx + j]
         scale = row[i] + typical
         if j < nu - 1:
-            matvec(row, row, work[i + 1 :].T, gains[j + 1 :, i], i + 1, nu - 1 - j)
+            vecmat(row, row, gains[j + 1 :, i], work[i + 1 :], i + 1, nu - 1 - j)
         pivot = row[i] + (weight[nx + j] + stages.proximal * typical)
         replacement = REPLACEMENT_PIVOT * typical + SINGULAR_PIVOT * abs(scale) + abs(pivot)
         inverse = -1.0 / where(pivot < SINGULAR_PIVOT * scale, replacement, pivot)
@@ -85,16 +85,16 @@ def _carry_linear_terms(level: Level, b: int, carry: Vecs) -> None:
     gains, k = level.gains[b], stages.step[b, nx:]
     slope, pull = carry[nx + nx + nu :], carry[2 * nx :]
     later = level.cost_to_go[b + 1]
-    matvec(carry, carry, later.T, stages.defect[b], nx, nx)
-    matvec(slope, carry[nx:], later[:, nx:].T, stages.defect[b], nx, nx)
-    matvec(carry[nx:], stages.gradient[b], at_block(stages.dynamics, b).T, slope, nx + nu, nx)
+    vecmat(carry, carry, stages.defect[b], later, nx, nx)
+    vecmat(slope, carry[nx:], stages.defect[b], later[:, nx:], nx, nx)
+    vecmat(carry[nx:], stages.gradient[b], slope, at_block(stages.dynamics, b), nx + nu, nx)
     for j in range(nu - 1, -1, -1):
         total = pull[j]
         for i in range(nu - 1, j, -1):
             total += gains[i, 2 * nx + j] * pull[i]
         pull[j] = total
         k[j] = total * gains[j, 2 * nx + j]
-    matvec(carry, carry, gains.T, pull, 2 * nx, nu)
+    vecmat(carry, carry, pull, gains, 2 * nx, nu)
     p = stages.costate[b]
     for i in range(nx):
         p[i] = carry[nx + i]

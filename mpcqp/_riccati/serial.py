@@ -173,7 +173,9 @@ def _forward(serial: Serial, x_width: int, z_width: int) -> None:
             for i in range(j):
                 value += gains.scalars[j, nx + i] * u[i]
             u[j] = value
-        add_rows(z[t + 1], defect[t], now.scalars, with_width(serial.F_transposed[row_slot[t]], x_width), x_width, nx + nu)
+        add_rows(
+            z[t + 1], defect[t], now.scalars, with_width(serial.F_transposed[row_slot[t]], x_width), x_width, nx + nu
+        )
         add_rows(costate[t], costate[t], now.scalars, with_width(serial.P[t], x_width), x_width, nx)
 
 

@@ -63,7 +63,7 @@ def _copy_lane(target: Vecs2, target_lane: int, source: Vecs2, source_lane: int,
 
 
 @kernel
-def _send_up(level: Level, group: int) -> None:
+def send_up(level: Level, group: int) -> None:
     """Move the stages that a group was reduced to into the layout of the next level."""
     reduced, above = level.reduced, level.above
     nx, b = reduced.nx, 2 * group
@@ -80,7 +80,7 @@ def _send_up(level: Level, group: int) -> None:
 
 
 @kernel
-def _send_down(level: Level, group: int) -> None:
+def send_down(level: Level, group: int) -> None:
     """Fetch the states and costates at both ends of a group's segments."""
     reduced, above = level.reduced, level.above
     for lane in range(min(LANES, reduced.count - LANES * group)):
@@ -97,7 +97,7 @@ def _reduce(tree: Tree) -> None:
         stages, above = level.stages, level.above
         parallel_for(level.team, reduce_segments, level, stages.groups)
         if depth + 1 < tree.depth:
-            parallel_for(level.team, _send_up, level, stages.groups)
+            parallel_for(level.team, send_up, level, stages.groups)
         for group in range(stages.groups):
             if stages.stale[group, 0] > 0:
                 stages.stale[group, 0] = 0
@@ -111,7 +111,7 @@ def _propagate(tree: Tree) -> None:
     for depth in range(tree.depth - 1, -1, -1):
         level = level_at(tree.levels[depth])
         if depth + 1 < tree.depth:
-            parallel_for(level.team, _send_down, level, level.stages.groups)
+            parallel_for(level.team, send_down, level, level.stages.groups)
         parallel_for(level.team, expand_segments, level, level.stages.groups)
 
 

@@ -1,0 +1,74 @@
+"""Closed loops against warm-started OSQP and DAQP. All replay the same states and references."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from scipy.stats import gmean
+
+import mpcqp
+
+from . import peers
+from .harness import Report, duration, seconds
+from .problems import FAMILIES, Fields
+from .reference import Reference
+
+HORIZON = 32
+NOISE = dict(paper=0.05, tracking=0.05, masses=0.05, corridor=0.0, pendulum=0.005)
+Step = Callable[[], np.ndarray]
+
+
+def _visits(name: str, steps: int) -> list[Fields]:
+    """The changing fields at each sample. The loop keeps 5% clear of state bounds, so that every visit is feasible."""
+    fields, preview, rng = FAMILIES[name](HORIZON), FAMILIES[name](HORIZON + steps).get("q"), np.random.default_rng(0)
+    x, visits = fields["x0"], []
+    fields |= {side: 0.95 * fields[side] for side in ("x_min", "x_max") if side in fields}
+    for k in range(steps):
+        visits.append(dict(x0=x) | ({} if preview is None else dict(q=preview[k : k + HORIZON].copy())))
+        x = mpcqp.solve(mpcqp.Problem(**fields | visits[-1])).x[1] + NOISE[name] * rng.normal(size=len(x))
+    return visits
+
+
+def _our_steps(fields: Fields, visits: list[Fields]) -> list[Step]:
+    solver = mpcqp.Solver(mpcqp.Problem(**fields))
+
+    def step(visit: Fields) -> np.ndarray:
+        solver.update(**visit)
+        return solver.solve("shift").u[0]
+
+    return [lambda visit=visit: step(visit) for visit in visits]
+
+
+def _peer_steps(rival: Any, fields: Fields, visits: list[Fields]) -> list[Step]:
+    peer = rival(Reference(fields), warm=True)
+    changes = [peer.convert(Reference(fields | visit).q if "q" in visit else None) for visit in visits]
+    return [
+        lambda x0=visit["x0"], change=change: peer.step(x0, change)
+        for visit, change in zip(visits, changes, strict=True)
+    ]
+
+
+def _replay(steps: list[Step]) -> tuple[list[float], list[np.ndarray]]:
+    inputs: list[np.ndarray] = []
+    return [seconds(lambda step=step: inputs.append(step().copy())) for step in steps], inputs
+
+
+def closed_loops(report: Report) -> None:
+    rows, leads = [], []
+    for name in report.each("loops", NOISE):
+        fields, visits = FAMILIES[name](HORIZON), _visits(name, 10 if report.quick else 100)
+        runs = [
+            [
+                _replay(_our_steps(fields, visits)),
+                *(_replay(_peer_steps(rival, fields, visits)) for rival in (peers.Osqp, peers.Daqp)),
+            ]
+            for _ in range(1 if report.quick else 3)
+        ]
+        times = np.min([[times for times, _ in run] for run in runs], 0)
+        inputs = np.array([inputs for _, inputs in runs[0]])
+        leads.append(times.mean(1)[1:] / times[0].mean())
+        cells = [f"{duration(own.mean())} / {duration(own.max())}" for own in times]
+        rows.append([name, *cells, *(f"{abs(other - inputs[0]).max():.0e}" for other in inputs[1:])])
+    header = ["problem", "mpcqp", "OSQP", "DAQP", "OSQP's inputs differ by", "DAQP's"]
+    report.table(f"Closed loops at N = {HORIZON}: mean / slowest step, each the best of three replays", header, rows)
+    report.text("Lead in the geometric mean: {:.1f} over OSQP, {:.2f} over DAQP.".format(*gmean(leads)))

@@ -1,0 +1,134 @@
+"""What test_processes.py runs in fresh processes: python scenarios.py NAME"""
+
+import multiprocessing
+import os
+import signal
+import sys
+import threading
+from concurrent.futures import ThreadPoolExecutor
+
+import numba
+import numpy as np
+from numba.core import event
+from oracles import assert_optimal
+
+import mpcqp
+from benchmarks.problems import boxed, tracking, varying
+
+
+def parallel_solve(_=None):
+    solver = mpcqp.Solver(mpcqp.Problem(**boxed(3000)), engine="tree", threads=2)
+    assert solver._workspace.plan.threads == 2
+    solution = solver.solve()
+    assert solution.status == "solved"
+    return solution.u.tobytes()
+
+
+def threads():
+    with ThreadPoolExecutor(4) as pool:
+        assert len(set(pool.map(parallel_solve, range(24)))) == 1
+    return numba.threading_layer()
+
+
+def in_processes(start_method):
+    expected = parallel_solve()
+    with multiprocessing.get_context(start_method).Pool(2) as pool:
+        assert pool.map_async(parallel_solve, range(2)).get(120) == [expected] * 2
+    assert parallel_solve() == expected
+    return numba.threading_layer()
+
+
+def fork():
+    return in_processes("fork")
+
+
+def spawn():
+    return in_processes("spawn")
+
+
+def interrupt():
+    solver = mpcqp.Solver(mpcqp.Problem(**boxed(60_000)))
+    expected, progress = solver.solve(False), solver._workspace.work.progress
+
+    def interrupt_early():
+        while progress.read("iterations") > 2:
+            pass
+        os.kill(os.getpid(), signal.SIGINT)
+
+    try:
+        threading.Thread(target=interrupt_early).start()
+        solver.solve(False)
+        raise AssertionError("not interrupted")
+    except KeyboardInterrupt:
+        assert progress.read("iterations") < expected.iterations
+    assert np.array_equal(solver.solve().u, expected.u)
+    return numba.threading_layer()
+
+
+def global_state():
+    @numba.njit(parallel=True)
+    def halve(values):
+        for i in numba.prange(len(values)):
+            values[i] /= 2
+
+    before, tiny = (numba.get_num_threads(), dict(os.environ), np.geterr()), np.full(3, 3e-308)
+    parallel_solve()
+    mpcqp.solve(mpcqp.Problem(**tracking(5)))
+    halve(tiny)
+    assert (tiny.view(np.int64) > 0).all() and float.fromhex("0x1p-1022") / len(tiny) > 0
+    assert before == (numba.get_num_threads(), dict(os.environ), np.geterr())
+    return numba.threading_layer()
+
+
+def count_compilations():
+    with event.install_recorder("numba:compile") as recorder:
+        parallel_solve()
+        mpcqp.solve(mpcqp.Problem(**{k: np.float32(v) for k, v in varying(9, 0, 13, 2).items()}))
+        mpcqp.solve_batch(mpcqp.Problem(1, 1, 1, 1, horizon=2), x0=[1, 2])
+    return len(recorder.buffer)
+
+
+def first_input():
+    return round(mpcqp.solve(mpcqp.Problem(1, 1, 1, 1, horizon=1, x0=2)).u.item(), 9)
+
+
+def without_extras():
+    assert not {"matplotlib", "control", "osqp", "dask"} & sys.modules.keys()
+    sys.modules.update(dict.fromkeys(["matplotlib", "control"]))
+    try:
+        mpcqp.simulate(mpcqp.Controller(1, 1, horizon=3, Q=1, R=1), 1, 2).plot()
+    except ImportError as error:
+        return error
+
+
+def random_problems():
+    from mpcqp._linalg.products import _LANE_TILE
+
+    for nx, nu in ((1, 1), (4, 2), (7, 5), (13, 9)):
+        for engine in ("serial", "tree"):
+            for fields in (varying(37, 0, nx, nu), boxed(37, 0, nx, nu)):
+                assert_optimal(fields, mpcqp.solve(mpcqp.Problem(**fields), engine=engine, segment_length=3))
+    parallel_solve()
+    return _LANE_TILE[0]
+
+
+def properties():
+    import test_batch
+    import test_properties
+
+    test_properties.test_feasible_problems_are_solved_in_any_units()
+    test_properties.test_every_status_is_true()
+    test_properties.test_any_warm_start_gives_the_optimum()
+    test_batch.test_many_initial_states({})
+    random_problems()
+    return "passed"
+
+
+def overrun():
+    solver = mpcqp.Solver(mpcqp.Problem(**tracking(20)))
+    solver._workspace.work.stages.write("nx", 9)
+    solver.solve()
+
+
+if __name__ == "__main__":
+    print(globals()[sys.argv[1]]())

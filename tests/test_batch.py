@@ -1,0 +1,84 @@
+"""Many solves in one call."""
+
+from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
+from multiprocessing import get_context
+
+import numpy as np
+import pytest
+from generators import random_problem
+
+import mpcqp
+from benchmarks.problems import masses
+
+PROBLEM = mpcqp.Problem(**masses(15))
+STARTS = np.random.default_rng(0).normal(size=(90, 12)) * np.tile([0.3, 1, 10], 30)[:, None]
+
+
+def assert_same_as_loop(solutions, problems):
+    assert len(solutions) == len(problems)
+    for solution, problem in zip(solutions, problems, strict=True):
+        expected = mpcqp.solve(problem, threads=1)
+        assert solution.status == expected.status
+        np.testing.assert_array_equal(solution.u, expected.u)
+        np.testing.assert_array_equal(solution.problem.x0, problem.x0)
+    assert {"solved", "infeasible"} <= {solution.status for solution in solutions}
+
+
+def assert_starts_solved(**options):
+    assert_same_as_loop(mpcqp.solve_batch(PROBLEM, x0=STARTS, **options), [PROBLEM.replace(x0=x0) for x0 in STARTS])
+
+
+@pytest.mark.parametrize("options", [{}, dict(threads=1), dict(chunk_size=7), dict(time_limit=60)], ids=str)
+def test_many_initial_states(options):
+    assert_starts_solved(**options)
+
+
+def test_many_problems_of_mixed_structure():
+    problems = [mpcqp.Problem(**random_problem(seed % 20, feasible=False)) for seed in range(40)]
+    problems += [PROBLEM.replace(x0=x0, R=1 + i, x_max=None if i % 2 else 4) for i, x0 in enumerate(STARTS[:40])]
+    assert_same_as_loop(mpcqp.solve_batch(iter(problems)), problems)
+
+
+def test_process_pool():
+    with ProcessPoolExecutor(2, mp_context=get_context("spawn")) as pool:
+        assert_starts_solved(executor=pool)
+
+
+def test_dask():
+    distributed = pytest.importorskip("distributed")
+    local = dict(host="127.0.0.1", dashboard_address=None, scheduler_kwargs=dict(dashboard_address="127.0.0.1:0"))
+    with (
+        distributed.LocalCluster(n_workers=2, threads_per_worker=1, **local) as cluster,
+        distributed.Client(cluster) as client,
+    ):
+        assert_starts_solved(executor=client.get_executor())
+
+
+def test_a_chunk_that_the_executor_loses_is_solved_here():
+    class Lossy(ThreadPoolExecutor):
+        def submit(self, function, chunk, *args):
+            return super().submit(function, None if 0 in chunk.places else chunk, *args)
+
+    with Lossy(1) as pool, pytest.warns(UserWarning, match="solved here instead"):
+        assert_starts_solved(executor=pool)
+
+
+def test_progress(capsys):
+    mpcqp.solve_batch(PROBLEM, x0=STARTS)
+    assert capsys.readouterr().err == ""
+    mpcqp.solve_batch(PROBLEM, x0=STARTS, progress=True)
+    assert "90/90" in capsys.readouterr().err
+
+
+def test_empty_and_bad_input():
+    assert mpcqp.solve_batch([]) == mpcqp.solve_batch(PROBLEM, x0=[]) == []
+    for arguments, words in [
+        (dict(problems=PROBLEM), "together with x0"),
+        (dict(problems=[PROBLEM, None]), r"problems\[1\]"),
+        (dict(problems=PROBLEM, x0=STARTS.T), "transpose"),
+        (dict(problems=PROBLEM, x0=np.r_[STARTS, np.full((1, 12), np.nan)]), "row 90"),
+        (dict(problems=[PROBLEM], executor=2), "executor"),
+        (dict(problems=[PROBLEM], chunksize=2), "chunksize"),
+    ]:
+        with pytest.raises(ValueError, match=words):
+            mpcqp.solve_batch(**arguments)

@@ -1,0 +1,48 @@
+"""The examples and the code in the docs run, and say what they should."""
+
+import re
+import runpy
+from pathlib import Path
+
+import matplotlib
+import matplotlib.pyplot as plt
+import numpy as np
+import pytest
+
+matplotlib.use("Agg")
+ROOT = Path(__file__).parents[1]
+CLAIMS = dict(
+    quickstart=lambda v: np.allclose(v["solution"].u[0], v["result"].x[12:15], atol=1e-3),
+    paper=lambda v: v["solution"].status == "solved" and v["solution"].u.min() == 0,
+    heating=lambda v: v["solution"].status == "solved" and v["solution"].x[1:][v["occupied"]].min() > 20 - 1e-8,
+    aircraft=lambda v: abs(v["run"].y[60, 1] - 10) < 0.1 and abs(np.diff(v["run"].u, axis=0)).max() <= 4 + 1e-12,
+    nonlinear=lambda v: abs(v["states"][-1]).max() < 1e-2,
+    versus_osqp=lambda v: np.allclose(*v["trajectories"], atol=1e-3),
+)
+
+
+@pytest.fixture(autouse=True)
+def in_scratch_folder(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    yield
+    plt.close("all")
+
+
+@pytest.mark.parametrize("path", sorted(ROOT.glob("examples/*.py")), ids=lambda path: path.stem)
+def test_example(path):
+    assert CLAIMS[path.stem](runpy.run_path(str(path)))
+    assert Path(f"{path.stem}.png").stat().st_size > 10_000
+
+
+def code_of(page):
+    return "\n".join(re.findall(r"^```python\n(.*?)^```", page.read_text("utf-8"), re.S | re.M))
+
+
+@pytest.mark.parametrize(
+    "page", [p for p in (ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))) if code_of(p)], ids=lambda p: p.stem
+)
+def test_code_in_docs(page, capsys):
+    """Each `print(...)  # text` must print that text."""
+    exec(code_of(page), {"__name__": "__main__"})
+    printed, promised = capsys.readouterr().out, re.findall(r"print\(.*\)  # (.*)", code_of(page))
+    assert promised and [text for text in promised if text not in printed] == []
