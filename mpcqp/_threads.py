@@ -91,7 +91,7 @@ class Pace:
         elif seconds < 1.2 * effort * self._alone:
             self._strikes, self._rest = 0, 0.9 * self._rest
         else:
-            self._strikes += 1
+            self._strikes += 1 if seconds < 4 * effort * self._alone else self._STRIKES
             if self._strikes >= self._STRIKES:
                 self._rest = min(max(2 * self._rest, 10 * seconds), self._LONGEST_REST)
                 self._strikes, self._resting_until = self._STRIKES - 2, now + self._rest

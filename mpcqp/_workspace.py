@@ -95,7 +95,7 @@ def _new_units(structure: Structure, layout: Layout, stages: Stages) -> Units:
 
 def _new_work(structure: Structure, settings: Settings, chosen: Plan) -> state.Work:
     layout = chosen.layout
-    model, team = _new_model(structure, layout), new_team(chosen.threads)
+    model, team = _new_model(structure, layout), new_team(chosen.threads, chosen.seconds_per_iteration)
     stages, blocks = model.stages, layout.blocks
     nx, nz, rows = stages.nx, stages.nx + stages.nu, stages.nx + stages.nu + stages.ng
     points = {

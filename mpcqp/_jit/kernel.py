@@ -77,6 +77,9 @@ def tag(builder: ir.IRBuilder, access: ir.Instruction, memory: str) -> ir.Instru
 class _Unoptimised(JITCodeLibrary):
     """A library that is only ever linked into another."""
 
+    def _optimize_functions(self, module: Any) -> None:
+        module.data_layout = self._codegen._data_layout
+
     def _optimize_final_module(self) -> None:
         pass
 

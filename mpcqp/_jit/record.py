@@ -21,6 +21,7 @@ from .vector import LANES
 from .views import CHECKED, ViewType
 
 _CACHE_LINE = 64
+_addressof, _first_byte = ctypes.addressof, ctypes.c_char.from_buffer
 _Field = tuple[types.Type, int]  # its type, and its offset in words
 _FIELDS: dict[str, dict[str, _Field]] = {}
 
@@ -28,16 +29,14 @@ _FIELDS: dict[str, dict[str, _Field]] = {}
 def address_of(array: np.ndarray) -> int:
     """Where a contiguous array starts."""
     if array.size and array.flags.writeable:  # five times as fast as `array.ctypes`
-        return ctypes.addressof(ctypes.c_char.from_buffer(array))
+        return _addressof(_first_byte(array))
     return array.ctypes.data
 
 
 def zeros(*shape: int, dtype: type = np.float64) -> np.ndarray:
     """Zeros on cache lines of their own. Large arrays take no memory until they are written."""
-    size = math.prod(shape)
-    memory: np.ndarray = np.zeros(size + 2 * LANES, dtype)
-    skip = -address_of(memory) % _CACHE_LINE // 8
-    return memory[skip : skip + size].reshape(shape)
+    memory = np.zeros(math.prod(shape) + 2 * LANES)
+    return np.ndarray(shape, dtype, memory, -_addressof(_first_byte(memory)) % _CACHE_LINE)
 
 
 def vecs(*shape: int) -> np.ndarray:
@@ -65,32 +64,34 @@ class Record:
     """
 
     _type: ClassVar[RecordType]
+    _axes: ClassVar[list[tuple[str, int]]]  # how many each field has
     _format: ClassVar[struct.Struct]
 
     def __init_subclass__(cls) -> None:
         cls._type = RecordType(cls.__name__)
-        fields, codes = {}, ""
+        fields, codes, cls._axes = {}, "", []
         for name, hint in get_type_hints(cls).items():
             if name.startswith("_"):
                 continue
             kind = {int: types.int64, float: types.float64}.get(hint) or hint._type
             fields[name] = kind, len(codes)
             codes += "d" if hint is float else "q" * (len(kind.llvm) if isinstance(kind, ViewType) else 1)
+            cls._axes.append((name, len(kind.strides) if isinstance(kind, ViewType) else 0))
         _FIELDS[cls.__name__] = fields
         cls._format = struct.Struct(codes)
 
     def __init__(self, **values: Any) -> None:
         self.__dict__.update(values)
         words = []
-        for name, (kind, _) in self._type.fields.items():
-            if isinstance(kind, ViewType):
-                array = values[name]
-                start = address_of(array)
-                words += [start, *array.strides[: len(kind.strides) - 1]]
+        for name, axes in self._axes:
+            value = values[name] if axes else values.get(name, 0)
+            if axes:
+                start = address_of(value)
+                words += [start, *value.strides[: axes - 1]]
                 if CHECKED:
-                    words += [start, start + array.nbytes]
+                    words += [start, start + value.nbytes]
             else:
-                words.append(values[name].address if isinstance(kind, RecordType) else values.get(name, 0))
+                words.append(getattr(value, "address", value))
         self._memory = zeros(len(words))
         self._format.pack_into(self._memory.data, 0, *words)
         self.address = address_of(self._memory)

@@ -19,7 +19,7 @@ from .views import Ints, Ints2
 
 _SERIAL, _TASK, _RECORD, _COUNT = range(4)
 _DISMISSED = -1
-_SPINS_BEFORE_NAP = 4000  # about 100 µs
+_SECONDS_PER_SPIN, _LEAST_PATIENCE = 25e-9, 4000
 
 
 class Team(Record):
@@ -28,16 +28,18 @@ class Team(Record):
     claimed: Ints2  # [worker, 0]: serial number of the last job whose share was claimed
     finished: Ints2  # [worker, 0]: ... and finished
     led: Ints  # [0]: whether a worker has taken the lead
+    patience: int  # spins that the leader waits for a helper before it does without
     leader: int  # -1 while the calling thread works alone
 
 
 team_at = record_at(Team)
 
 
-def new_team(size: int) -> Team:
+def new_team(size: int, longest_job_seconds: float) -> Team:
     job, led = zeros(4, dtype=np.int64), zeros(1, dtype=np.int64)
     claimed, finished = (zeros(size, 16, dtype=np.int64) for _ in range(2))
-    return Team(size=size, job=job, claimed=claimed, finished=finished, led=led, leader=-1)
+    patience = _LEAST_PATIENCE + int(longest_job_seconds / _SECONDS_PER_SPIN)
+    return Team(size=size, job=job, claimed=claimed, finished=finished, led=led, leader=-1, patience=patience)
 
 
 @inline
@@ -59,16 +61,21 @@ def _try_share(team: Team, worker: int, serial: int) -> bool:
 
 
 @inline
-def _wait_while(word: Ints, value: int) -> int:
+def _wait_while(team: Team, word: Ints, value: int) -> bool:
+    """Returns whether the wait was longer than any job should take."""
     spins = 0
-    while True:
-        seen = load_acquire(word)
-        if seen != value:
-            return seen
+    while load_acquire(word) == value:
         spins += 1
         pause()
-        if spins > _SPINS_BEFORE_NAP:
+        if spins > team.patience:
             nap()
+    return spins > team.patience
+
+
+@inline
+def _dismiss(team: Team) -> None:
+    team.leader = -1
+    store_release(team.job, _DISMISSED)
 
 
 @kernel
@@ -84,8 +91,11 @@ def _share_out(team: Team, task: int, record: int, count: int) -> None:
     # Its own share first: a share that stays with one thread stays in one cache.
     for turn in range(team.size):
         _try_share(team, (team.leader + turn) % team.size, serial)
+    stalled = False
     for worker in range(team.size):
-        _wait_while(team.finished[worker], serial - 1)
+        stalled |= _wait_while(team, team.finished[worker], serial - 1)
+    if stalled:  # a helper lost its core in mid-share, and is likely to again
+        _dismiss(team)
 
 
 @primitive
@@ -117,11 +127,12 @@ def serve(team: Team, worker: int, main: int, record: int) -> None:
     if compare_and_swap(team.led, 0, 1):
         team.leader = worker
         call_task(main, record, 0)
-        team.leader = -1
-        store_release(team.job, _DISMISSED)
+        _dismiss(team)
     else:
-        serial = _wait_while(team.job, 0)
+        serial = 0
         while serial != _DISMISSED:
-            _try_share(team, worker, serial)
-            serial = _wait_while(team.job, serial)
+            _wait_while(team, team.job, serial)
+            serial = load_acquire(team.job)
+            if serial != _DISMISSED:
+                _try_share(team, worker, serial)
     restore_mode(mode)
