@@ -10,7 +10,7 @@ import numpy as np
 from . import _threads
 from ._fields import BITS, FIELDS, Structure
 from ._jit.record import ints, vecs, zeros
-from ._jit.team import new_team
+from ._jit.team import new_team, scratch_for
 from ._methods import state
 from ._methods.entry import run_team, submit
 from ._methods.model import L1, L2, LOWER, POOLS, UPPER, Model
@@ -121,7 +121,7 @@ def _new_work(structure: Structure, settings: Settings, chosen: Plan) -> state.W
         dual_level=vecs(blocks),
         effort=zeros(1, dtype=np.int64),
         tally=zeros(layout.groups, state.TALLY_SLOTS),
-        scratch=vecs(team.size, 2 * nz),
+        scratch=scratch_for(team, 2 * nz),
         **points,
     )
 

@@ -102,14 +102,14 @@ def without_extras():
 
 
 def random_problems():
-    from mpcqp._linalg.products import _LANE_TILE
+    from mpcqp._linalg.products import _SIDE
 
     for nx, nu in ((1, 1), (4, 2), (7, 5), (13, 9)):
         for engine in ("serial", "tree"):
             for fields in (varying(37, 0, nx, nu), boxed(37, 0, nx, nu)):
                 assert_optimal(fields, mpcqp.solve(mpcqp.Problem(**fields), engine=engine, segment_length=3))
     parallel_solve()
-    return _LANE_TILE[0]
+    return _SIDE
 
 
 def properties():

@@ -6,6 +6,7 @@ first to arrive leads: it runs the method and posts jobs. The others wait for jo
 does any share that no helper has claimed, so it never waits for a thread that has not started.
 """
 
+import math
 from typing import Any
 
 import numpy as np
@@ -14,11 +15,12 @@ from numba.core import types
 
 from .kernel import I64, Definition, call_task, inline, kernel, primitive, task_address
 from .machine import compare_and_swap, flush_subnormals, load_acquire, nap, pause, restore_mode, store_release
-from .record import Record, record_at, zeros
+from .record import Record, record_at, vecs, zeros
 from .views import Ints, Ints2
 
 _SERIAL, _TASK, _RECORD, _COUNT = range(4)
 _DISMISSED = -1
+_PAGE_VECS = 64
 _SECONDS_PER_SPIN, _LEAST_PATIENCE = 25e-9, 4000
 
 
@@ -40,6 +42,12 @@ def new_team(size: int, longest_job_seconds: float) -> Team:
     claimed, finished = (zeros(size, 16, dtype=np.int64) for _ in range(2))
     patience = _LEAST_PATIENCE + int(longest_job_seconds / _SECONDS_PER_SPIN)
     return Team(size=size, job=job, claimed=claimed, finished=finished, led=led, leader=-1, patience=patience)
+
+
+def scratch_for(team: Team, *shape: int) -> np.ndarray:
+    """Vecs for each share, a page apart, so that one core's prefetcher does not pull away another's."""
+    spare_rows = _PAGE_VECS // math.prod(shape[1:]) + 1
+    return vecs(team.size, shape[0] + spare_rows * (team.size > 1), *shape[1:])
 
 
 @inline
@@ -124,6 +132,10 @@ def assemble(team: Team) -> None:
 def serve(team: Team, worker: int, main: int, record: int) -> None:
     """Run the task at address `main` if no other worker does, and otherwise help with its jobs."""
     mode = flush_subnormals()
+    for _ in range(_LEAST_PATIENCE // 10 if worker > 0 else 0):  # one steady leader keeps its data in one cache
+        if load_acquire(team.led):
+            break
+        pause()
     if compare_and_swap(team.led, 0, 1):
         team.leader = worker
         call_task(main, record, 0)

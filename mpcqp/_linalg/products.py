@@ -5,8 +5,6 @@ Along rows, a Vec holds eight neighbouring entries of one row, and widths count 
 Each computes `out = base + left @ right`; `base` may be None, or `out` itself.
 """
 
-from collections.abc import Callable
-from typing import Any
 
 from .._jit.kernel import inline, kernel
 from .._jit.machine import WIDE_REGISTERS
@@ -17,27 +15,38 @@ from .tiles import dot_products, tile_product
 FULL = 1 << 40
 """The `diagonal` of a product whose every entry is wanted."""
 
-
-def _matrix_product(height: int, width: int, entries_per_column: int, compiled: Any) -> Callable[..., None]:
-    tile = tile_product(height, width)
-
-    @compiled
-    def product(out: View, base: View | None, left: View, right: View, m: int, n: int, k: int, diagonal: int) -> None:
-        """Row i is wanted up to entry i + diagonal. Entries past it may be written too."""
-        for i in range(0, m, height):
-            rows = min(height, m - i)
-            end = min(n, (i + rows + diagonal + entries_per_column - 1) // entries_per_column)
-            for j in range(0, end, width):
-                tile(out, base, left, right, i, j, rows, min(width, end - j), k)
-
-    return product
+# Tile sizes that fit the registers.
+_SIDE, _WIDTH, _ROWS, _ROW_WIDTH, _REGISTERS = (4, 5, 8, 2, 20) if WIDE_REGISTERS else (2, 2, 4, 1, 4)
+_lane_tile, _triangle_tile = tile_product(_SIDE, _WIDTH), tile_product(_SIDE, _SIDE, lower=True)
+_rows_tile, _row_tile = tile_product(_ROWS, _ROW_WIDTH), tile_product(1, 2)
+_column_tile, _dot_products = tile_product(_REGISTERS, 1), dot_products(_REGISTERS)
 
 
-_LANE_TILE, _ROW_TILE, _REGISTERS = ((4, 4), (8, 2), 20) if WIDE_REGISTERS else ((2, 2), (4, 1), 4)
+@kernel
+def matmul(out: View, base: View | None, left: View, right: View, m: int, n: int, k: int, diagonal: int) -> None:
+    """Row i is computed up to column i + diagonal."""
+    i = 0
+    while i < m:
+        rows, end, j = min(_SIDE, m - i), min(n, i + diagonal), 0
+        while j < end:
+            _lane_tile(out, base, left, right, i, j, rows, min(_WIDTH, end - j), k)
+            j += _WIDTH
+        if end < n:
+            _triangle_tile(out, base, left, right, i, end, rows, rows, k)
+        i += _SIDE
 
-matmul = _matrix_product(*_LANE_TILE, 1, kernel)
-row_matmul = _matrix_product(*_ROW_TILE, LANES, inline)
-_row_tile, _column_tile, _dot_products = tile_product(1, 2), tile_product(_REGISTERS, 1), dot_products(_REGISTERS)
+
+@inline
+def row_matmul(out: View, base: View | None, left: View, right: View, m: int, width: int, k: int, diagonal: int) -> None:
+    """Row i is computed up to the Vec that holds entry i + diagonal, or further."""
+    i = 0
+    while i < m:
+        rows, j = min(_ROWS, m - i), 0
+        end = min(width, vecs_for(i + rows + diagonal))
+        while j < end:
+            _rows_tile(out, base, left, right, i, j, rows, min(_ROW_WIDTH, end - j), k)
+            j += _ROW_WIDTH
+        i += _ROWS
 
 
 @kernel
@@ -61,8 +70,10 @@ def vecmat(out: View, base: View | None, vector: View, matrix: View, m: int, k: 
 @inline
 def add_rows(out: View, base: View, factors: View, rows: View, width: int, count: int) -> None:
     """out = base + the sum of factors[k] * rows[k], along rows."""
-    for j in range(0, width, 2):
+    j = 0
+    while j < width:
         _row_tile(out.row, base.row, factors.row, rows, 0, j, 1, min(2, width - j), count)
+        j += 2
 
 
 @inline

@@ -13,11 +13,10 @@ from .._jit.vector import VECTOR, broadcast
 from .._jit.views import Cursor, ViewType
 
 
-def _accumulate(
-    builder: ir.IRBuilder, views: list[Any], item: ir.Type, depth: ir.Value, shape: tuple[int, int]
-) -> None:
+def _accumulate(builder: ir.IRBuilder, views: list[Any], item: ir.Type, depth: ir.Value, lower: bool, shape: tuple[int, ...]) -> None:
     out, base, left, right = views
-    cells = list(product(*map(range, shape)))
+    shape = (shape[0], shape[-1])
+    cells = [(i, j) for i, j in product(*map(range, shape)) if j <= i or not lower]
     zero = ir.Constant(VECTOR, None)
     sums = [cgutils.alloca_once_value(builder, base.at(i, j).load(VECTOR) if base else zero) for i, j in cells]
     with cgutils.for_range(builder, depth) as loop:
@@ -38,7 +37,7 @@ def _for_each_shape(
     key = sizes[0] if len(sizes) == 1 else builder.add(builder.mul(sizes[0], I64(most[1])), sizes[1])
     done = builder.append_basic_block()
     cases = builder.switch(key, done)
-    for shape in product(*(range(1, size + 1) for size in most)):
+    for shape in product(*(range(1, size + 1) for size in most[: len(sizes)])):
         builder.position_at_end(builder.append_basic_block())
         cases.add_case(I64(shape[0] if len(shape) == 1 else shape[0] * most[1] + shape[1]), builder.block)
         body(shape)
@@ -51,12 +50,13 @@ def _cursors(builder: ir.IRBuilder, kinds: tuple[types.Type, ...], args: list[ir
     return [Cursor.unpack(builder, kind, arg) if isinstance(kind, ViewType) else None for kind, arg in pairs]
 
 
-def tile_product(max_rows: int, max_columns: int) -> Callable[..., None]:
+def tile_product(max_rows: int, max_columns: int, lower: bool = False) -> Callable[..., None]:
     """A primitive for `out = base + left @ right` on one tile, which stays in registers.
 
     It takes the four views, the tile's corner, its shape, and the inner dimension. `base` may be None
     or `out` itself, a 1-D view is a column, and doubles in `left` are each broadcast over a Vec.
     Every shape up to the largest has its own loop, so no size needs padding.
+    With `lower`, the tile is square and only its lower triangle is computed.
     """
 
     def define(*kinds: types.Type) -> Definition:
@@ -67,8 +67,8 @@ def tile_product(max_rows: int, max_columns: int) -> Callable[..., None]:
                 view and view.at(*corner) for view, corner in zip(_cursors(builder, kinds, args), corners, strict=True)
             ]
             item = context.get_value_type(kinds[2].item)
-            body = partial(_accumulate, builder, views, item, depth)
-            _for_each_shape(builder, [rows, columns], (max_rows, max_columns), body)
+            body = partial(_accumulate, builder, views, item, depth, lower)
+            _for_each_shape(builder, [rows] if lower else [rows, columns], (max_rows, max_columns), body)
 
         return types.none, emit
 

@@ -30,7 +30,7 @@ class Level(Record):
     cost_to_go: Vecs3  # [block]: [V P]
     gains: Vecs3  # [block, input]; on the diagonal, the inverse of the pivot
     work: Vecs3  # [share]: the symmetric matrix in (λ, x, u) that a stage eliminates u from
-    product: Vecs3  # [share]
+    product: Vecs3  # [share]: E with its rows weighted
     vector: Vecs2  # [share]: one in (λ, x, u), then one in x
 
 
@@ -45,8 +45,9 @@ def _factor_stage(level: Level, b: int, work: Vecs2, T: Vecs2) -> None:
     nz = nx + nu
     F, weight, gains = at_block(stages.dynamics, b), stages.weight[b], level.gains[b]
     later, now, M = level.cost_to_go[b + 1], level.cost_to_go[b], work[nx:, nx:]
-    matmul(T, None, later[:, nx:], F, nx, nz, nx, FULL)
-    matmul(M, at_block(stages.hessian, b), F.T, T, nz, nz, nx, 0)
+    # F'P borrows the place of F'V, which keeps a stage within the first-level cache.
+    matmul(work[nx:], None, F.T, later[:, nx:], nz, nx, nx, FULL)
+    matmul(M, at_block(stages.hessian, b), work[nx:], F, nz, nz, nx, 0)
     matmul(work[nx:], None, F.T, later, nz, nx, nx, FULL)
     if ng > 0:
         E = at_block(stages.rows, b)

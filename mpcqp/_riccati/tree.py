@@ -4,7 +4,7 @@ import numpy as np
 
 from .._jit.kernel import inline, kernel
 from .._jit.record import Record, ints, vecs
-from .._jit.team import Team, parallel_for
+from .._jit.team import Team, parallel_for, scratch_for
 from .._jit.vector import LANES
 from .._jit.views import Ints, Vecs2
 from .layout import Layout, layout_of
@@ -45,9 +45,9 @@ def new_tree(stages: Stages, layouts: list[Layout], team: Team) -> Tree:
             preliminary=0.0 if levels else _PRELIMINARY_COST,
             cost_to_go=vecs(layout.blocks, nx, 2 * nx),
             gains=vecs(layout.blocks, nu, 2 * nx + nu),
-            work=vecs(team.size, 2 * nx + nu, (2 * nx + nu) | 1),  # an odd stride spreads over the cache
-            product=vecs(team.size, max(nx, stages.ng), (nx + nu) | 1),
-            vector=vecs(team.size, 3 * nx + nu),
+            work=scratch_for(team, 2 * nx + nu, (2 * nx + nu) | 1),  # an odd stride spreads over the cache
+            product=scratch_for(team, stages.ng, (nx + nu) | 1),
+            vector=scratch_for(team, 3 * nx + nu),
         )
         levels.append(level)
         stages = above
