@@ -1,6 +1,7 @@
 """The choice of engine, segment length and threads.
 
 It comes from a cost model and never from timing, so that the same input gives the same bits.
+Its constants are a least-squares fit to cold solves from 2/1 to 60/20 on an EPYC with AVX-512.
 """
 
 from typing import NamedTuple
@@ -14,6 +15,8 @@ from ._settings import Settings
 
 _LONGEST_SEGMENT = 96  # longer ones lose accuracy on unstable plants
 _LONGEST_ROOT = 40
+_LEAST_GAIN, _LEAST_GAIN_ON_WORKQUEUE = 12e-6, 45e-6  # seconds an iteration, for threads to be worth waking
+_NARROW = 1 if WIDE_REGISTERS else 2  # a Vec then takes at least two instructions
 
 
 class Plan(NamedTuple):
@@ -27,17 +30,17 @@ class Plan(NamedTuple):
 def _serial_stage_ns(nx: int, nu: int) -> float:
     x_width, z_width = ceil_div(nx, LANES), ceil_div(nx + nu, LANES)
     products = nx * nx * z_width + nx * (nx + nu) * (z_width + 1) / 2 + nu * (nx * x_width + nu * z_width / 2)
-    return 45 + 20 * nu + 4 * nx + (0.25 if WIDE_REGISTERS else 0.6) * products
+    return 37 + 34 * nu + 75 * (x_width > 1 or z_width > 2) + 0.26 * _NARROW * products
 
 
 def _tree_block_ns(nx: int, nu: int) -> float:
     products = 2.5 * nx**3 + 6 * nx * nx * nu + 2.5 * nx * nu * nu
-    spills_cache = 1 + (2 * nx + nu) ** 2 / 10_000
-    return 130 + (0.25 if WIDE_REGISTERS else 0.6) * products * spills_cache
+    out_of_cache = min(2 * nx + nu, 60) / 100
+    return _NARROW * (117 * nu + 6.7 * nx * nx + (0.17 + 0.28 * out_of_cache) * products)
 
 
 def _method_block_ns(nx: int, nu: int) -> float:
-    return 60 + 15 * (nx + nu) + 0.8 * (nx + nu) ** 2
+    return _NARROW * (143 + 34 * (nx + nu) + 3.5 * (nx + nu) ** 2)
 
 
 def _even_layout(count: int, threads: int) -> Layout:
@@ -52,7 +55,7 @@ def _tree_plan(sizes: Sizes, segment_length: int | None, threads: int) -> Plan:
     while not levels or count > (segment_length or _LONGEST_ROOT):
         layout = layout_of(count, segment_length) if segment_length else _even_layout(count, threads)
         block_ns = _tree_block_ns(nx, nx) if levels else _tree_block_ns(nx, nu) + _method_block_ns(nx, nu)
-        ns += ceil_div(layout.groups, threads) * (layout.length + 1) * block_ns
+        ns += ceil_div(layout.groups, threads) * (layout.length * block_ns + 49 * nx * nx)
         levels.append(layout)
         count = layout.segments
     ns += count * _serial_stage_ns(nx, nx)
@@ -62,7 +65,9 @@ def _tree_plan(sizes: Sizes, segment_length: int | None, threads: int) -> Plan:
 def _serial_plan(sizes: Sizes) -> Plan:
     count = sizes.horizon + 1
     layout = layout_of(count, ceil_div(count, LANES * ceil_div(count, LANES * _LONGEST_SEGMENT)))
-    ns = count * _serial_stage_ns(sizes.nx, sizes.nu) + layout.blocks * _method_block_ns(sizes.nx, sizes.nu)
+    ns = count * _serial_stage_ns(sizes.nx, sizes.nu) + layout.groups * layout.length * _method_block_ns(
+        sizes.nx, sizes.nu
+    )
     return Plan(layout, [], 1, 1e-9 * ns)
 
 
@@ -77,6 +82,10 @@ def plan(sizes: Sizes, settings: Settings) -> Plan:
         option = _tree_plan(sizes, settings.segment_length, threads)
         gain = best.seconds_per_iteration - option.seconds_per_iteration
         # The second test starts the pool, which small problems have no reason to do.
-        if option.threads > 1 and gain > 4e-6 and (gain > 25e-6 or not _threads.is_slow_to_enter()):
+        if (
+            option.threads > 1
+            and gain > _LEAST_GAIN
+            and (gain > _LEAST_GAIN_ON_WORKQUEUE or not _threads.is_slow_to_enter())
+        ):
             best = option
     return best

@@ -62,10 +62,11 @@ class Solver:
         self._solved = False
         self._adopt(problem._structure, problem._data.copy(), None)
         # What solutions remember: `_base` with `_changes` is the current problem. Neither is ever altered.
-        self._base, self._changes = problem, {}
+        self._base = problem
+        self._changes: dict[str, Any] = {}
 
     def _adopt(self, structure: Structure, data: np.ndarray, previous: Workspace | None) -> None:
-        workspace = Workspace(structure, data, self._settings, previous and previous.plan)
+        workspace = Workspace(structure, data, self._settings, previous.plan if previous else None)
         if previous:
             workspace.inherit_warm_start(previous)
         self._structure, self._data, self._workspace, self._changed = structure, data, workspace, ALL_BITS

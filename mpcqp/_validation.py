@@ -84,7 +84,8 @@ def symmetric(name: str, matrix: np.ndarray) -> np.ndarray:
         triangular = not np.tril(matrix, -1).any() or not np.triu(matrix, 1).any()
         hint = "; give the whole matrix, not one triangle" if triangular else ""
         raise ValueError(
-            f"{name} must be symmetric, but {entry} is {matrix[index]:g} and its mirror image is {mirrored[index]:g}{hint}"
+            f"{name} must be symmetric, but {entry} is {matrix[index]:g} "
+            f"and its mirror image is {mirrored[index]:g}{hint}"
         )
     return 0.5 * matrix + 0.5 * mirrored
 

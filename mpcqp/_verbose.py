@@ -22,6 +22,7 @@ def print_iteration(work: Work) -> None:
         step = f"{work.working_set.read('changes'):.0f} changes, {work.working_set.read('refinements')} refinements"
     print(
         f"{work.progress.read('iterations'):4}  {phase:14} {error('objective'):15.8e}",
-        f"{max(error('dynamics'), error('violation')):8.1e} {error('stationarity'):8.1e} {error('complementarity'):8.1e} ",
+        f"{max(error('dynamics'), error('violation')):8.1e}",
+        f"{error('stationarity'):8.1e} {error('complementarity'):8.1e} ",
         step,
     )

@@ -54,7 +54,7 @@ class Formulation:
         self.rate_rows, self.output_rows = self._limited("rate"), self._limited("y")
         self.memory = plant.nu if len(self.rate_rows) or self.weights["R_rate"].any() else 0
         """How many states hold the last input."""
-        self.feeds_through = plant.D.any(1)
+        self.feeds_through = np.count_nonzero(plant.D, axis=1) > 0
         self.fields = self._dynamics() | self._stage_cost() | self._constraints()
         self._set_terminal_cost(options.get("QN"))
 
@@ -96,7 +96,7 @@ class Formulation:
         x, u = everything[: plant.nx], everything[n:]
         terms = dict(x_ref=(x, weights["Q"]), y_ref=(plant.C @ x + plant.D @ u, weights["Qy"]), u_ref=(u, weights["R"]))
         self._pulls = {name: -weight @ picker for name, (picker, weight) in terms.items()}
-        H = sum(picker.T @ weight @ picker for picker, weight in terms.values())
+        H: Any = sum(picker.T @ weight @ picker for picker, weight in terms.values())
         if self.memory:
             change = u - everything[plant.nx : n]
             H = H + change.T @ weights["R_rate"] @ change

@@ -86,7 +86,10 @@ def simulate(
     states, rng = [state_vector("x0", x0, nx).copy()], np.random.default_rng(seed)
     controller.update(**signals)
     controller.reset()
-    inputs, outputs, statuses, times = [], [], [], []
+    inputs: list[np.ndarray] = []
+    outputs: list[np.ndarray] = []
+    statuses: list[Status] = []
+    times: list[float] = []
     drawn: list[dict[str, np.ndarray]] = []
 
     def result() -> Simulation:

@@ -21,7 +21,8 @@ from .vector import LANES
 from .views import CHECKED, ViewType
 
 _CACHE_LINE = 64
-_addressof, _first_byte = ctypes.addressof, ctypes.c_char.from_buffer
+_addressof = ctypes.addressof
+_first_byte: Any = ctypes.c_char.from_buffer
 _Field = tuple[types.Type, int]  # its type, and its offset in words
 _FIELDS: dict[str, dict[str, _Field]] = {}
 

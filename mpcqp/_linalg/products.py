@@ -5,7 +5,6 @@ Along rows, a Vec holds eight neighbouring entries of one row, and widths count 
 Each computes `out = base + left @ right`; `base` may be None, or `out` itself.
 """
 
-
 from .._jit.kernel import inline, kernel
 from .._jit.machine import WIDE_REGISTERS
 from .._jit.vector import LANES
@@ -37,7 +36,9 @@ def matmul(out: View, base: View | None, left: View, right: View, m: int, n: int
 
 
 @inline
-def row_matmul(out: View, base: View | None, left: View, right: View, m: int, width: int, k: int, diagonal: int) -> None:
+def row_matmul(
+    out: View, base: View | None, left: View, right: View, m: int, width: int, k: int, diagonal: int
+) -> None:
     """Row i is computed up to the Vec that holds entry i + diagonal, or further."""
     i = 0
     while i < m:

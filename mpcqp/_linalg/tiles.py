@@ -13,7 +13,9 @@ from .._jit.vector import VECTOR, broadcast
 from .._jit.views import Cursor, ViewType
 
 
-def _accumulate(builder: ir.IRBuilder, views: list[Any], item: ir.Type, depth: ir.Value, lower: bool, shape: tuple[int, ...]) -> None:
+def _accumulate(
+    builder: ir.IRBuilder, views: list[Any], item: ir.Type, depth: ir.Value, lower: bool, shape: tuple[int, ...]
+) -> None:
     out, base, left, right = views
     shape = (shape[0], shape[-1])
     cells = [(i, j) for i, j in product(*map(range, shape)) if j <= i or not lower]

@@ -34,4 +34,4 @@ def _serve(team: int, worker: int, task: int, request: int) -> None:
 @entry_point("void(int64, int64, int64, int64)", parallel=True)
 def run_team(team: int, size: int, task: int, request: int) -> None:
     for worker in prange(size):
-        _serve(team, np.int64(worker), task, request)
+        _serve(team, np.int64(worker), task, request)  # type: ignore[arg-type]

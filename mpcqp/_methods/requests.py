@@ -4,7 +4,7 @@ from .._jit.kernel import inline, kernel
 from .._jit.record import Record, record_at
 from .._jit.team import parallel_for
 from .._jit.vector import LANES
-from .._jit.views import Floats, Ints, with_width, floats_at
+from .._jit.views import Floats, Ints, floats_at, with_width
 from .._linalg.transpose import lanes_to_packed
 from .._riccati.engine import matrices_changed, use_tree
 from .._riccati.stages import blocks_of

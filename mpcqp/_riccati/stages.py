@@ -67,7 +67,9 @@ class Stages(Record):
     costate: Vecs2  # [block, x]: its λ
 
 
-def new_stages(layout: Layout, pools: tuple[Pool, Pool, Pool], row_count: np.ndarray, start: np.ndarray) -> Stages:
+def new_stages(
+    layout: Layout, pools: tuple[Pool, Pool, Pool], row_count: np.ndarray, start: Floats | np.ndarray
+) -> Stages:
     dynamics, hessian, rows = pools
     nx, nz = dynamics.values.shape[1:3]  # type: ignore[attr-defined]
     ng, blocks = rows.values.shape[1], layout.blocks  # type: ignore[attr-defined]
