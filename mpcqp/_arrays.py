@@ -143,7 +143,8 @@ def locate(name: str, faults: np.ndarray, dimensions: int) -> tuple[str, tuple[i
 
 
 def is_finite(array: np.ndarray) -> bool:
-    return math.isfinite(np.vdot(array, array)) or bool(np.isfinite(array).all())
+    # The dot product is quicker on small arrays. On large ones it would wake the threads of BLAS.
+    return (array.size < 4096 and math.isfinite(np.vdot(array, array))) or bool(np.isfinite(array).all())
 
 
 def _checked_values(name: str, field: Field, array: np.ndarray) -> np.ndarray:

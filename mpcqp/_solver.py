@@ -1,13 +1,13 @@
 """The solver: set up once, then update and solve."""
 
 import threading
-from math import isfinite
 from time import perf_counter
 from typing import Any, Literal
 
 import numpy as np
 
 from . import _verbose
+from ._arrays import is_finite
 from ._fields import ALL_BITS, BITS, FIELDS, Structure, varies
 from ._methods.driver import COLD, SHIFTED, WARM
 from ._methods.requests import FACTOR, RESUME, START, STOP
@@ -20,6 +20,7 @@ from ._workspace import Workspace
 _STARTS = {False: COLD, True: WARM, "shift": SHIFTED}
 _SLICE_SECONDS = 0.02  # compiled code returns about this often, so that Ctrl-C is noticed
 _BUSY = "this Solver is in use by another thread: give each thread its own"
+_PLAIN = ("x0", "q", "r", "qN", "c", "A", "B", "C", "D", "CN")  # being finite is all that these need
 _FLOAT = np.dtype(np.float64)
 
 
@@ -70,7 +71,7 @@ class Solver:
         if previous:
             workspace.inherit_warm_start(previous)
         self._structure, self._data, self._workspace, self._changed = structure, data, workspace, ALL_BITS
-        self._plain_views: dict[str, np.ndarray] = {}
+        self._plain_views = {name: structure.view(data, name) for name in _PLAIN}
         watched = self._settings.verbose or self._settings.time_limit is not None
         self._budget = 1 if watched else max(1, int(_SLICE_SECONDS / workspace.plan.seconds_per_iteration))
 
@@ -91,7 +92,7 @@ class Solver:
             for name, value in changes.items():
                 view = views.get(name)
                 ready = view is not None and type(value) is np.ndarray and value.dtype is _FLOAT
-                if not (ready and value.shape == view.shape and isfinite(np.vdot(value, value))):  # type: ignore[union-attr]
+                if not (ready and value.shape == view.shape and is_finite(value)):  # type: ignore[union-attr]
                     self._update_with_all_checks(changes)
                     return
             self._solved, self._changes = False, self._changes.copy()
@@ -114,10 +115,7 @@ class Solver:
             self._adopt(*pack(structure.sizes, current | widened), self._workspace)
         for name, array in arrays.items():
             self._changed |= BITS[name]
-            view = self._structure.view(self._data, name)
-            view[...] = array
-            if FIELDS[name].kind in ("vector", "matrix") and name != "S":  # being finite is all they need
-                self._plain_views[name] = view
+            self._structure.view(self._data, name)[...] = array
         self._solved, self._QN_follows_Q = False, follows
         self._changes = self._changes | {name: array.copy() for name, array in arrays.items()}
         if follows and "QN" in arrays:

@@ -45,7 +45,7 @@ def test_update_equals_fresh(name, engine):
     solver = mpcqp.Solver(mpcqp.Problem(**BASE), engine=engine)
     first = solver.solve()
     kept, fresh = first.u.copy(), mpcqp.solve(mpcqp.Problem(**BASE | {name: CHANGES[name]}))
-    for _ in range(2):  # the second time takes the fast path where there is one
+    for _ in range(2):  # the second time, a field that has started to vary has its room
         solver.update(**{name: CHANGES[name]})
         changed = solver.solve()
         assert changed.status == fresh.status == "solved"
@@ -129,10 +129,11 @@ def test_only_a_warm_start_reuses_work(fields, engine):
     np.testing.assert_array_equal(cold.u, first.u)
 
 
-@pytest.mark.parametrize("spoil", [1e2, 1e200])
-def test_a_failed_step_does_not_poison_the_next(spoil):
+@pytest.mark.parametrize("spoil", [1e2, 1e200, 1e308])
+@pytest.mark.parametrize("engine", [dict(engine="serial"), dict(engine="tree"), dict(engine="tree", segment_length=2)])
+def test_a_failed_step_does_not_poison_the_next(spoil, engine):
     fields = masses(30)
-    solver = mpcqp.Solver(mpcqp.Problem(**fields))
+    solver = mpcqp.Solver(mpcqp.Problem(**fields), **engine)
     expected = solver.solve()
     solver.update(x0=spoil * fields["x0"])
     assert solver.solve("shift").status in ("infeasible", "inaccurate")

@@ -13,7 +13,7 @@ from .model import bounded_in, bounds_of, is_input, penalties_of
 from .points import clear_group, copy_rows
 from .state import Work, largest, scratch_of, total, units_at
 
-_MARGIN, _TERMS, _DOUBT, _SIZE, _RESIDUAL = range(5)
+_MARGIN, _TERMS, _DOUBT, _SIZE, _RESIDUAL, _STEEPEST = range(6)
 _EXACTNESS = 1e-9
 
 
@@ -82,7 +82,7 @@ def _test_descent_ray(work: Work, group: int) -> None:
     stages, model, ray = work.stages, work.model, work.ray
     nx, nz = stages.nx, stages.nx + stages.nu
     image = scratch_of(work, group)
-    slope = terms = size = worst = splat(0.0)
+    slope = terms = steepest = size = worst = splat(0.0)
     first, end = blocks_of(stages, group)
     clear_group(work, ray, group)
     copy_rows(ray.value, stages.step, first, end + 1, nz)
@@ -92,7 +92,7 @@ def _test_descent_ray(work: Work, group: int) -> None:
         matvec(image, None, at_block(stages.hessian, b), direction, nz, nz)
         for i in range(nz):
             term = model.linear_factor * linear[i] * direction[i]
-            slope, terms = slope + term, terms + abs(term)
+            slope, terms, steepest = slope + term, terms + abs(term), maximum(abs(linear[i]) * unit[i], steepest)
             size, worst = maximum(abs(direction[i]) / unit[i], size), maximum(1e3 * abs(image[i]) * unit[i], worst)
         matvec(image, None, at_block(stages.dynamics, b), direction, nx, nz)
         for i in range(nx):
@@ -105,7 +105,7 @@ def _test_descent_ray(work: Work, group: int) -> None:
             slope += l1 * outwards
             worst = maximum(where(soft & (l2 == 0.0), 0.0, outwards / unit[r]), worst)
     tally = work.tally[group]
-    tally[_MARGIN], tally[_TERMS] = -lane_sum(slope), lane_sum(terms)
+    tally[_MARGIN], tally[_TERMS], tally[_STEEPEST] = -lane_sum(slope), lane_sum(terms), lane_max(steepest)
     tally[_SIZE], tally[_RESIDUAL] = lane_max(size), lane_max(worst)
 
 
@@ -116,6 +116,6 @@ def step_proves_unbounded(work: Work) -> bool:
         if work.stages.step.by_lane[0, i, 0] != 0.0:
             return False
     parallel_for(work.team, _test_descent_ray, work, work.stages.groups)
-    size, margin, slopes = largest(work, _SIZE), total(work, _MARGIN), work.errors.cost_level
+    size, margin, slopes = largest(work, _SIZE), total(work, _MARGIN), largest(work, _STEEPEST)
     exact = largest(work, _RESIDUAL) <= _EXACTNESS * size
     return exact and margin > 1e-7 * total(work, _TERMS) and margin > 1e-7 * size * slopes and size < math.inf

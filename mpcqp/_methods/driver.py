@@ -46,7 +46,7 @@ def begin(work: Work, start: int) -> None:
     progress.method = INTERIOR_POINT if method == INTERIOR_POINT else ACTIVE_SET
     progress.phase = _STARTING if method == INTERIOR_POINT and not warm else _GUESSING
     progress.allowance = _INPUT_ALLOWANCE if work.model.inputs_only else _GENERAL_ALLOWANCE
-    progress.elastic, progress.last_resort = 0, method == ACTIVE_SET
+    progress.retried, progress.last_resort = 0, method == ACTIVE_SET
     work.model.linear_factor = 1.0
     use_tree(work.engine, True)
     if not warm:
@@ -152,9 +152,8 @@ def _follow_path(work: Work) -> None:
     if progress.phase == _STARTING:
         progress.method, progress.phase = INTERIOR_POINT, _INTERIOR
         progress.finish_below = max(_FIRST_FINISH, tol) if model.linear_factor else tol
-        start_interior_point(work, progress.elastic != 0)
+        start_interior_point(work, progress.retried != 0)
     outcome = interior_point_iteration(work)
-    never_feasible = work.barrier.least_primal > tol
     if not model.linear_factor:  # a descent ray is known; is there a point to follow it from?
         if outcome != INFEASIBLE and max(work.errors.violation, work.errors.dynamics) <= tol:
             conclude(work, UNBOUNDED)
@@ -164,12 +163,9 @@ def _follow_path(work: Work) -> None:
         model.linear_factor, progress.phase = 0.0, _STARTING
     elif outcome == NEARLY_SOLVED:
         _try_finish(work, work.errors.worst <= 1e-3 * tol)
-    elif outcome == INACCURATE and never_feasible and not progress.elastic and not model.inputs_only:
+    elif outcome == INACCURATE and not progress.retried and progress.least_error > tol:
         use_tree(work.engine, False)
-        progress.elastic, progress.phase = 1, _STARTING
-    elif outcome == INACCURATE and work.engine.on_tree and progress.least_error > tol:
-        use_tree(work.engine, False)
-        progress.phase = _STARTING
+        progress.retried, progress.phase = 1, _STARTING
     elif outcome == INACCURATE and work.errors.worst < 1e-2:
         _try_finish(work, True)
     elif outcome == INACCURATE and model.inputs_only and work.settings.method == AUTO:

@@ -36,13 +36,19 @@ from .units import set_curvature
 
 _FIRST_CAP, _LAST_CAP = 1e10, 1e14
 _ELASTIC_PENALTY = 1e12  # times the multipliers of the usual start
+_DAMPING = 1e-8
 _MOST_STALLS = 8
 
 
 @kernel
-def start_interior_point(work: Work, elastic: bool) -> None:
+def start_interior_point(work: Work, again: bool) -> None:
+    """A second attempt damps the inputs, which lets a descent ray show. If the first never became
+    feasible, it is also elastic: hard rows get a huge l1 penalty, which gives the problem an interior.
+    """
     barrier, units, groups = work.barrier, work.units, work.stages.groups
-    work.point, barrier.elastic = work.interior, 1.0 if elastic else 0.0
+    elastic = again and barrier.least_primal > work.settings.tol and not work.model.inputs_only
+    barrier.elastic, barrier.proximal = 1.0 if elastic else 0.0, _DAMPING if again else 0.0
+    work.point = work.interior
     list_sides(work)
     set_curvature(work.model, units, 1.0, 1e-2)
     parallel_for(work.team, pose_start, work, groups)
@@ -83,7 +89,7 @@ def _predict_and_correct(work: Work) -> None:
     units, from_barrier = work.units, barrier.gap / (barrier.size * barrier.size)
     curvature = max(units.quadratic + from_barrier, 1e-6 * units.level)
     barrier.regularisation = 1.0 / (barrier.weight_cap * curvature)
-    set_curvature(work.model, units, min(curvature, units.level), 0.0)
+    set_curvature(work.model, units, min(curvature, units.level), barrier.proximal)
     parallel_for(work.team, pose_predictor, work, groups)
     solve_newton(work, False)
     parallel_for(work.team, complete_step, work, groups)

@@ -83,6 +83,7 @@ class Barrier(Record):
     target: float
     length: float
     size: float  # of the starting point, in natural units
+    proximal: float
     weight_cap: float  # relative to the typical curvature
     regularisation: float
     least_error: float
@@ -101,7 +102,7 @@ class Progress(Record):
     phase: int
     last_phase: int
     started: int  # COLD, WARM or SHIFTED
-    elastic: int  # whether the interior-point method is to run in elastic mode
+    retried: int  # whether the interior-point method has failed once
     last_resort: int  # whether the active-set method has nothing to hand over to
     method: int  # the one to report
     iterations: int
