@@ -18,7 +18,7 @@ def refuse_unknown(given: Iterable[str], known: Iterable[str], what: str) -> Non
     names = list(known)
     for name in given:
         if name not in names:
-            lowered = {other.lower(): other for other in names}
+            lowered = {other.lower(): other for other in names} | {"n": "horizon"}
             close = difflib.get_close_matches(name.lower(), lowered, n=1)
             advice = f"did you mean {lowered[close[0]]!r}?" if close else f"expected one of {', '.join(names)}"
             raise UnknownKeywordError(f"unknown {what} {name!r}: {advice}")

@@ -17,8 +17,8 @@ _ADVICE = dict(
     iteration_limit="Stopped at max_iter. This is the best iterate so far, with its inputs inside their bounds.",
     time_limit="Stopped at time_limit. This is the best iterate so far, with its inputs inside their bounds.",
     inaccurate=(
-        "Rounding errors kept the residuals above tol; this is the best iterate found. Look for a state that "
-        "runs away, constraints that can only just be met, or a tol near the precision of doubles."
+        "The solver stalled with residuals above tol; this is its best iterate. Look for a state that runs away, "
+        "hard bounds that can barely be met or not at all (soften them), or a tol near the precision of doubles."
     ),
 )
 _MOST_NAMED, _MOST_TRIED = 6, 40

@@ -190,6 +190,7 @@ def test_plots_show_limits_references_and_steps():
     [
         (dict(dt=0.1), "continuous must be"),
         (dict(continuous=True), "dt, the sample time"),
+        (dict(continuous="False", dt=0.1), "continuous must be True or False, but"),
         (dict(x_ref=[1, 0]), "x_ref would have no effect"),
         (dict(y_ref=np.ones((4, 2))), r"y_ref must have shape \(1,\)"),
         (dict(y_ref=[0, np.nan]), "y_ref must be finite"),
@@ -202,3 +203,37 @@ def test_plots_show_limits_references_and_steps():
 def test_bad_options(options, words):
     with pytest.raises(ValueError, match=words):
         controller(**options)
+
+
+def test_a_loop_that_comes_to_rest_on_its_limit():
+    run = mpcqp.simulate(mpcqp.Controller(1, 1, horizon=3, Q=1, R=1, x_min=0), -1, 1200)
+    np.testing.assert_allclose(run.x[1:], 0, atol=1e-12)
+
+
+def test_runs_are_independent():
+    mpc = controller(y_ref=[0, 0, 0.5])
+    expected = mpcqp.simulate(mpc, X0, 9).x
+    mpcqp.simulate(mpc, X0, 9, y_ref=1, d=[0, 0.1])
+    np.testing.assert_allclose(mpcqp.simulate(mpc, X0, 9).x, expected, atol=1e-12)
+
+
+def test_the_prediction_outlives_an_update():
+    mpc = controller(dt=0.1, continuous=False)
+    mpc(X0)
+    mpc.update(C=2 * C)
+    assert mpc.prediction.y[0, 0] == X0[0]
+    with pytest.raises(ValueError, match="dt must stay"):
+        mpc.update(dt=0.2)
+
+
+CART = dict(A=[[1, 0.1], [0, 1]], B=[0.005, 0.1], horizon=30)
+
+
+def test_rounding_errors_at_rest_do_not_make_a_hard_limit_infeasible():
+    mpc = mpcqp.Controller(**CART, Q=[10, 0], R_rate=0.1, rate_min=-0.3, rate_max=0.3, x_min=[-9, 0], x_max=[0, 9])
+    assert abs(mpcqp.simulate(mpc, [-2, 0], 2500).x[-1]).max() < 1e-15
+
+
+def test_a_huge_penalty_on_a_tiny_violation_that_no_input_can_avoid():
+    mpc = mpcqp.Controller(**CART, Q=[100, 0], R=0.001, u_min=-1, u_max=1, x_min=[0, -5], x_soft_l1=1e8)
+    assert mpcqp.simulate(mpc, [2, 0], 300, process_noise=1e-9, seed=0).x[:, 0].min() > -1e-7

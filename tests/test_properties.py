@@ -61,3 +61,28 @@ def test_any_warm_start_gives_the_optimum(seed, options, starts):
         changes = dict(r=rng.normal(size=fields["u_min"].shape), u_max=fields["u_max"] + rng.choice([0, 0.1, np.inf]))
         solver.update(**changes)
         assert_optimal(fields | changes, solver.solve(start))
+
+
+@seeded
+@given(seeds, solver_settings, st.sampled_from([0.0, 1e-320, 1e-200, 1e-120, 1e-30, 1e-12]), st.booleans())
+def test_an_optimum_at_or_near_zero_with_bounds_through_zero(seed, options, size, warm):
+    fields = random_problem(seed, singular=False)
+    fields = {name: value for name, value in fields.items() if name not in ("c", "q", "r", "qN")}
+    for prefix in ("u", "x", "g", "gN"):
+        if f"{prefix}_min" in fields:
+            fields[f"{prefix}_min"] = np.minimum(fields[f"{prefix}_min"], 0)
+            fields[f"{prefix}_max"] = np.maximum(fields[f"{prefix}_max"], 0)
+    solver = mpcqp.Solver(mpcqp.Problem(**fields), **options)
+    solver.solve()
+    solver.update(x0=size * fields["x0"])
+    solution = solver.solve(warm)
+    if size == 0 or solution.status != "infeasible":  # from any other x0 it may truly be
+        assert_optimal(fields | dict(x0=size * fields["x0"]), solution)
+        assert abs(solution.u).max() < 1e-6
+
+
+def test_zero_cost_from_a_state_that_the_cost_does_not_see():
+    fields = dict(A=np.eye(2), B=np.eye(2), Q=np.diag([1.0, 0]), R=np.eye(2), x0=[0, 3], x_max=[0, 5], horizon=40)
+    for method in ("auto", "interior_point"):
+        for engine in ("serial", "tree"):
+            assert_optimal(fields, mpcqp.solve(mpcqp.Problem(**fields), method=method, engine=engine))

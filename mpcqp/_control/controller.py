@@ -57,7 +57,8 @@ class Controller:
 
         ½|x − x_ref|²_Q + ½|y − y_ref|²_Qy + ½|u − u_ref|²_R + ½|u − u_before|²_R_rate.
 
-    `A` may be a python-control or scipy.signal system. C and E default to the identity.
+    `A` may be a python-control or scipy.signal system. C defaults to the identity.
+    Without E, d is added to the next state as it is, also for a plant in continuous time.
 
     Keywords, all optional but `horizon`:
         D, E: the other matrices. A, B and E may have one matrix for each stage.
@@ -110,6 +111,8 @@ class Controller:
         old: Formulation | None = getattr(self, "_formulation", None)
         if old and (plant.nx, plant.nu, plant.ny) != (old.plant.nx, old.plant.nu, old.plant.ny):
             raise ValueError("A, B and C must keep their sizes: another plant needs a new Controller")
+        if old and old.plant.dt not in (None, plant.dt) and not options.get("continuous") and "A" not in changes:
+            raise ValueError(f"dt must stay {old.plant.dt} unless A and B change too: the plant is in discrete time")
         if "d" in self._signals and "d" not in signals and self._signals["d"].rows.shape[1] != signal_size("d", plant):
             raise ValueError("E must keep its number of columns, unless d changes with it")
         formulation = Formulation(plant, options, self._horizon)
@@ -171,6 +174,7 @@ class Controller:
         self._solution = solution = self._solver.solve("shift" if self._sample else False)
         if solution.status is Status.SOLVED:
             self._plan, self._plan_age, u = solution, 0, solution.u[0].copy()
+            self._planned_for = plant
             u = self._within_limits(u, before) if len(formulation.rate_rows) else u
         else:
             u = self._within_limits(self._fall_back(solution, before), before)
@@ -209,7 +213,7 @@ class Controller:
         """The plan of the last step that was solved."""
         if self._plan is None:
             raise RuntimeError("there is no prediction until a step has been solved")
-        plant, u = self._formulation.plant, self._plan.u.copy()
+        plant, u = self._planned_for, self._plan.u.copy()
         x = self._plan.x[:, : plant.nx].copy()
         return Prediction(x, u, x @ plant.C.T + np.vstack([u, u[-1]]) @ plant.D.T)
 

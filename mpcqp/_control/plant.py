@@ -80,6 +80,8 @@ def make_plant(options: dict[str, Any], horizon: int) -> Plant:
     E = clean("E", E, _STAGED, (nx, matrix_size("E", E, -1, nx)), horizon)
     dt = None if options.get("dt") is None else positive_number("dt", options["dt"])
     continuous = options.get("continuous")
+    if not isinstance(continuous, bool | np.bool_ | None):
+        raise ValueError(f"continuous must be True or False, but got {continuous!r}")
     if continuous is None and dt is not None:
         raise ValueError(
             "continuous must be True or False when dt comes with matrices: are A and B in continuous time?"

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING
 
@@ -56,6 +57,26 @@ def _deviation(name: str, value: Data, size: int) -> np.ndarray:
     return deviation
 
 
+def _next_state(value: Data, sample: int, nx: int) -> np.ndarray:
+    try:
+        return state_vector("x", value, nx)
+    except ValueError as error:
+        raise ValueError(f"plant returned a bad state at sample {sample}: {error}") from None
+
+
+@contextmanager
+def _restarted(controller: Controller, signals: dict[str, Data]) -> Iterator[None]:
+    """Reset the controller, and lend it the signals for one run."""
+    own = {name: signal._replace(first_sample=0) for name, signal in controller._signals.items() if name in signals}
+    controller.update(**signals)
+    controller.reset()
+    try:
+        yield
+    finally:
+        controller.update(**dict.fromkeys(signals))
+        controller._signals |= own
+
+
 def simulate(
     controller: Controller,
     x0: Data,
@@ -72,7 +93,7 @@ def simulate(
 
     `plant(x, u, k)` returns the next state; by default it is the controller's own model with its
     known disturbance. The noises are Gaussian standard deviations, one for all states or one for
-    each. `x_ref`, `y_ref`, `u_ref` and `d` are passed to the controller. `progress` is shown on a
+    each. `x_ref`, `y_ref`, `u_ref` and `d` replace the controller's own for this run. `progress` is shown on a
     terminal unless it is False. A ControlError carries the run so far as `simulation`.
     """
     if not isinstance(controller, Controller):
@@ -84,8 +105,6 @@ def simulate(
         _deviation("measurement_noise", measurement_noise, nx),
     )
     states, rng = [state_vector("x0", x0, nx).copy()], np.random.default_rng(seed)
-    controller.update(**signals)
-    controller.reset()
     inputs: list[np.ndarray] = []
     outputs: list[np.ndarray] = []
     statuses: list[Status] = []
@@ -104,7 +123,7 @@ def simulate(
             t, np.array(states), np.array([*outputs, last]), u, statuses, np.array(times), lines, bool(model.dt)
         )
 
-    with Progress("simulating", steps, progress) as bar:
+    with _restarted(controller, signals), Progress("simulating", steps, progress) as bar:
         for k in range(steps):
             x, formulation = states[-1], controller._formulation
             now = {name: window[0] for name, window in controller._windows(1).items()}
@@ -118,9 +137,7 @@ def simulate(
             if plant is None:
                 following = model.A @ x + model.B @ u + (model.E @ now["d"] if "d" in now else 0.0)
             else:
-                following = state_vector(
-                    f"the state that plant returned at sample {k}", plant(x.copy(), u.copy(), k), nx
-                )
+                following = _next_state(plant(x.copy(), u.copy(), k), k, nx)
             states.append(following + process * rng.standard_normal(nx))
             inputs.append(u)
             outputs.append(model.C @ x + model.D @ u)

@@ -14,6 +14,7 @@ from .._jit.vector import lane_max, minimum, splat
 from .._riccati.engine import use_tree
 from .._riccati.stages import blocks_of
 from .certificates import step_proves_unbounded
+from .dual_ray import follow_dual_ray
 from .model import bounded_in
 from .points import copy_rows, keep_if_best, row_total, tidy_and_check
 from .state import INACCURATE, RUNNING, SOLVED, UNBOUNDED, Work, total
@@ -136,14 +137,19 @@ def _guarded_move(work: Work) -> int:
 
 
 @inline
-def _retry_or_give_up(work: Work) -> int:
+def _retry_or_give_up(work: Work, from_old_mu: bool) -> int:
     """The set asks for no change, or cannot be tested, but its equations do not hold."""
     rows = work.working_set
     rows.move = KEEP
+    if from_old_mu and not rows.keep_mu:  # what is left of them can dwarf a solution near zero
+        return RUNNING
     if work.progress.last_resort and work.stages.proximal == 0.0:
         return _proximal_step(work)
     if rows.equation_error < _UNUSABLE and not work.model.inputs_only and rows.penalty < _LAST_PENALTY:
         rows.penalty *= 100.0
+        return RUNNING
+    if rows.equation_error < _UNUSABLE and not work.model.inputs_only and follow_dual_ray(work):
+        _restart(work, KEEP, 0.0)
         return RUNNING
     if work.engine.on_tree and work.progress.last_resort:
         use_tree(work.engine, False)
@@ -154,6 +160,7 @@ def _retry_or_give_up(work: Work) -> int:
 @kernel
 def active_set_iteration(work: Work) -> int:
     rows, errors, tol = work.working_set, work.errors, work.settings.tol
+    from_old_mu = rows.keep_mu != 0 and not work.model.inputs_only
     solve_working_set(work)
     rows.keep_mu = rows.equation_error < 1e-4
     if rows.changes == 0.0 and rows.equation_error <= tol:
@@ -172,7 +179,7 @@ def active_set_iteration(work: Work) -> int:
     # A set on which the cost falls for ever has no solution, which shows as a gradient that stays.
     is_flat = work.model.inputs_only and errors.stationarity > 1e-6 and rows.refinements > 0
     if rows.changes == 0.0 or rows.equation_error == math.inf or (is_flat and work.stages.proximal == 0.0):
-        return _retry_or_give_up(work)
+        return _retry_or_give_up(work, from_old_mu)
 
     if rows.changes < rows.fewest_changes:
         rows.fewest_changes, rows.patience = rows.changes, _PATIENCE

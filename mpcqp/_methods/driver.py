@@ -8,7 +8,7 @@ from .._riccati.engine import use_tree
 from .._riccati.stages import blocks_of, mark_stale
 from .active_set import active_set_iteration, is_wandering, start_active_set
 from .barrier import guess_working_set
-from .interior_point import interior_point_iteration, start_interior_point
+from .interior_point import interior_point_iteration, remaining_error, start_interior_point
 from .kkt import check
 from .points import clear_group, copy_rows, row_total, tidy_and_check
 from .shift import shift_working_set
@@ -54,6 +54,7 @@ def begin(work: Work, start: int) -> None:
         mark_stale(work.stages)
     elif start == SHIFTED:
         shift_working_set(work, progress.started == SHIFTED)
+    progress.recent_level = max(work.errors.primal_level, 0.5 * progress.recent_level) if warm else 0.0
     progress.started = start if warm else COLD
     start_active_set(work, KEEP if warm else CLEAR, warm, warm and not work.model.inputs_only)
 
@@ -109,8 +110,8 @@ def _is_struggling(work: Work) -> bool:
 
 @inline
 def _is_settling(work: Work) -> bool:
-    """Whether a finish that has used up its allowance still has fewer changes each time."""
-    return work.working_set.changes == work.working_set.fewest_changes and work.progress.allowance > -_INPUT_ALLOWANCE
+    """Whether a finish that has used up its allowance still has no more changes than at its best."""
+    return work.working_set.changes <= work.working_set.fewest_changes and work.progress.allowance > -_INPUT_ALLOWANCE
 
 
 @inline
@@ -143,7 +144,7 @@ def _try_finish(work: Work, last: bool) -> None:
     parallel_for(work.team, guess_working_set, work, work.stages.groups)
     start_active_set(work, KEEP, True, False)
     progress.phase, progress.allowance = _FINISHING, _FINISH_ALLOWANCE if last else _EARLY_FINISH_ALLOWANCE
-    progress.finish_below = 0.0 if last else 1e-2 * work.errors.worst
+    progress.finish_below = 0.0 if last else 1e-2 * remaining_error(work)
 
 
 @inline

@@ -29,7 +29,7 @@ from .barrier import (
     take_step,
 )
 from .certificates import step_proves_infeasible, step_proves_unbounded
-from .kkt import measure
+from .kkt import NEGLIGIBLE, measure
 from .points import keep_if_best, solve_newton
 from .state import INACCURATE, INFEASIBLE, NEARLY_SOLVED, RUNNING, UNBOUNDED, Work, largest, total
 from .units import set_curvature
@@ -59,7 +59,7 @@ def start_interior_point(work: Work, again: bool) -> None:
     size = size if size > 0.0 else violation if violation > 0.0 else linear_level if linear_level > 0.0 else 1.0
     level = max(float(units.quadratic), linear_level / size)
     units.level, barrier.weight_cap = level if level > 0.0 else 1.0, _FIRST_CAP
-    barrier.size = max(min(violation, violation / units.level), 0.1 * size)
+    barrier.size = max(min(violation, violation / units.level), max(0.1 * size, NEGLIGIBLE))
     barrier.gap = max(10.0 * units.level * barrier.size * barrier.size, largest(work, PENALTY))
     if elastic:
         barrier.elastic = _ELASTIC_PENALTY * barrier.gap / barrier.size
@@ -111,6 +111,15 @@ def _predict_and_correct(work: Work) -> None:
 
 
 @inline
+def remaining_error(work: Work) -> float:
+    """The relative error does not fall towards an optimum of zero, nor along a dual ray. The gap does."""
+    barrier = work.barrier
+    if barrier.pairs == 0.0 or not work.model.linear_factor:
+        return work.errors.worst
+    return min(work.errors.worst, max(math.sqrt(barrier.gap / work.units.level) / barrier.size, 1e-7))
+
+
+@inline
 def _count_stalls(work: Work) -> None:
     barrier, errors = work.barrier, work.errors
     primal, gap = max(errors.violation, errors.dynamics), barrier.gap if errors.complementarity > 1e-6 else math.inf
@@ -131,14 +140,14 @@ def interior_point_iteration(work: Work) -> int:
     keep_if_best(work)
     if errors.worst == math.inf:
         return INACCURATE
-    if errors.worst <= work.progress.finish_below:
-        return NEARLY_SOLVED
     if errors.dynamics > max(10.0 * dynamics, 1e-4):  # an exact step would have shrunk it
         use_tree(work.engine, False)
     if errors.violation > max(0.3 * violation, 0.1 * tol) and step_proves_infeasible(work):
         return INFEASIBLE
+    if remaining_error(work) <= work.progress.finish_below:
+        return NEARLY_SOLVED
     is_stuck = errors.violation > max(0.3 * violation, 1e-13) or errors.complementarity > 0.5 * complementarity
-    if is_stuck and barrier.length > 0.9 and barrier.gap < 0.1 * gap:  # only the regularisation can do that
+    if is_stuck and barrier.length > 0.9 and barrier.gap <= 0.1 * gap:  # only the regularisation can do that
         barrier.weight_cap = min(10.0 * barrier.weight_cap, _LAST_CAP)
     if errors.stationarity > max(0.5 * stationarity, tol) and work.model.linear_factor and step_proves_unbounded(work):
         return UNBOUNDED

@@ -18,10 +18,12 @@ from .state import Work, largest, scratch_of, total, units_at
 _COST, _CHECKSUM, _PRIMAL_LEVEL, _COST_LEVEL, _USER_LEVEL = range(5)
 _PENALTY, _DYNAMICS, _STATIONARITY, _VIOLATION, _COMPLEMENTARITY = range(5)
 FIRST_FREE_SLOT = 5
-_NEGLIGIBLE = 1e-150
+NEGLIGIBLE = 1e-20  # in natural units: a cost of 1e-40
 # Large multipliers, such as those of a violated penalty of 1e8, loosen the test only at their own
 # stage, and only as far as their rounding errors need.
 _MULTIPLIER_SHARE = 1e-4
+# A trajectory that is this small beside a penalty that it pays cannot be resolved any further.
+_PENALTY_SHARE = 1e-9
 _ROUNDING = 1e-14
 
 
@@ -78,6 +80,11 @@ def evaluate_group(work: Work, group: int, recover: bool) -> None:
             primal_level = maximum(abs(z[i]) * energy[i], primal_level)
             cost_level = maximum(terms * unit[i], cost_level)
             user_level = maximum(maximum(terms, maximum(abs(adjoint), abs(multiplier))), user_level)
+        for k in range(bounded_in(model, b)):
+            r = model.bounded[k]
+            if model.is_soft[r]:
+                paid = where(penalties_of(model, b, r)[2], abs(mu[r]) * unit[r], 0.0)
+                primal_level = maximum(_PENALTY_SHARE / work.units.level * paid, primal_level)
         defect, following = stages.defect[b], point.value[b + 1]
         matvec(defect, at_block(model.drift, b)[0], F, z, nx, nz)
         for i in range(nx):
@@ -169,8 +176,8 @@ def gather_levels(work: Work) -> None:
     errors.worst = 0.0 if abs(errors.objective) + total(work, _CHECKSUM) < math.inf else math.inf
     primal, cost = largest(work, _PRIMAL_LEVEL), largest(work, _COST_LEVEL)
     # Either level can be zero at the optimum, so each has a floor that the other sets.
-    errors.primal_level = max(primal, 1e-6 * cost / level) + _NEGLIGIBLE
-    errors.cost_level = max(cost, 1e-4 * primal * level) + _NEGLIGIBLE
+    errors.primal_level = max(primal, 1e-6 * max(cost / level, work.progress.recent_level)) + NEGLIGIBLE
+    errors.cost_level = max(cost, 1e-4 * errors.primal_level * level)
     errors.user_level = 1.0 + largest(work, _USER_LEVEL)
 
 

@@ -48,6 +48,7 @@ class WorkingSet(Record):
     centre: Vecs2  # [block, z]: that of the proximal term, if there is one
     move: int  # how the next iteration gets its set
     ratio: float
+    least_drift: float
     mode: int
     fewest_changes: float
     patience: int
@@ -109,6 +110,7 @@ class Progress(Record):
     factorisations: int
     allowance: int  # iterations left to the active-set method in this phase
     finish_below: float  # the error at which to try the exact finish
+    recent_level: float  # the size of the last few solutions, whose rounding errors x0 carries; 0 if cold
     least_error: float  # that of `Work.best`
     warm: int  # whether the working set is worth starting from
 

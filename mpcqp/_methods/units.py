@@ -21,7 +21,7 @@ _UNSEEN_CURVATURE = 1e-6
 
 class Units(Record):
     unit: Pool  # [0, row], with the slots of E
-    energy: Floats  # [z]: the square root of `stiffness`
+    energy: Floats  # [z]: the square root of `stiffness`, and never zero
     stiffness: Floats  # [z]: the cost of a change of one, were nothing done about it
     compliance: Floats  # [z]: the unit, squared
     coupling: Floats2  # [x, z]: the largest F² over the horizon
@@ -119,6 +119,11 @@ def _find_compliance(model: Model, units: Units) -> None:
             compliance[i] = 1.0 / need if need > 0.0 else 1.0
 
 
+@inline
+def _curvature_of(units: Units, i: int) -> float:
+    return units.stiffness[i] if units.stiffness[i] > 0.0 else _UNSEEN_CURVATURE / units.compliance[i]
+
+
 @kernel
 def find_units(model: Model, units: Units) -> None:
     stages = model.stages
@@ -130,7 +135,7 @@ def find_units(model: Model, units: Units) -> None:
     _find_stiffness(model, units)
     _find_compliance(model, units)
     for i in range(nz):
-        units.energy[i] = math.sqrt(units.stiffness[i])
+        units.energy[i] = math.sqrt(_curvature_of(units, i))
     for slot in range(stages.rows.slots):
         unit, E = units.unit.values[slot, 0], stages.rows.values[slot]
         for i in range(nz):
@@ -148,8 +153,7 @@ def set_curvature(model: Model, units: Units, curvature: float, proximal: float)
     stages = model.stages
     changed, stages.proximal = stages.proximal != proximal, proximal
     for i in range(stages.nx + stages.nu):
-        stiffness = units.stiffness[i]
-        value = curvature * (stiffness if stiffness > 0.0 else _UNSEEN_CURVATURE / units.compliance[i])
+        value = curvature * _curvature_of(units, i)
         changed, stages.curvature[i] = changed or stages.curvature[i] != value, value
     if changed:
         mark_stale(stages)

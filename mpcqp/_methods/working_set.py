@@ -187,15 +187,24 @@ def _test_group(work: Work, group: int) -> None:
 
 
 @kernel
+def refine(work: Work) -> None:
+    """One more step with the same factors, on the residual of the last."""
+    if not work.model.inputs_only:
+        parallel_for(work.team, _pose_refinement, work, work.stages.groups)
+    solve_newton(work, False)
+    parallel_for(work.team, _take_step, work, work.stages.groups)
+
+
+@kernel
 def solve_working_set(work: Work) -> None:
     """Solve on the next set, and refine until the tests of its rows can be trusted."""
     rows, errors, groups = work.working_set, work.errors, work.stages.groups
     work.point = work.exact
     parallel_for(work.team, _fix_group, work, groups)
+    solve_newton(work, True)
+    parallel_for(work.team, _take_step, work, groups)
     rows.refinements, previous = 0, math.inf
     while True:
-        solve_newton(work, rows.refinements == 0)
-        parallel_for(work.team, _take_step, work, groups)
         gather_levels(work)
         parallel_for(work.team, _test_group, work, groups)
         gather_errors(work)
@@ -206,8 +215,7 @@ def solve_working_set(work: Work) -> None:
             break
         previous = error
         rows.refinements += 1
-        if not work.model.inputs_only:
-            parallel_for(work.team, _pose_refinement, work, groups)
+        refine(work)
     rows.changes, rows.general_changes = total(work, ADDS) + total(work, DROPS), total(work, GENERAL_CHANGES)
 
 
