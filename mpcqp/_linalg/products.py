@@ -7,7 +7,7 @@ Each computes `out = base + left @ right`; `base` may be None, or `out` itself.
 
 from .._jit.kernel import inline, kernel
 from .._jit.machine import WIDE_REGISTERS
-from .._jit.vector import LANES
+from .._jit.vector import LANES, Vec
 from .._jit.views import View
 from .tiles import dot_products, tile_product
 
@@ -65,6 +65,15 @@ def vecmat(out: View, base: View | None, vector: View, matrix: View, m: int, k: 
     first = 0
     while first < m:
         _column_tile(out, base, matrix.T, vector, first, 0, min(m - first, _REGISTERS), 1, k)
+        first += _REGISTERS
+
+
+@inline
+def eliminate(row: View, scaled: View, vector: View, matrix: View, factor: Vec, m: int, k: int) -> None:
+    """row += vector @ matrix, and scaled = factor * row, in one pass."""
+    first = 0
+    while first < m:
+        _column_tile(row, row, matrix.T, vector, first, 0, min(m - first, _REGISTERS), 1, k, scaled, factor)
         first += _REGISTERS
 
 

@@ -14,7 +14,13 @@ from .._jit.views import Cursor, ViewType
 
 
 def _accumulate(
-    builder: ir.IRBuilder, views: list[Any], item: ir.Type, depth: ir.Value, lower: bool, shape: tuple[int, ...]
+    builder: ir.IRBuilder,
+    views: list[Any],
+    item: ir.Type,
+    depth: ir.Value,
+    lower: bool,
+    scaled: Any,
+    shape: tuple[int, ...],
 ) -> None:
     out, base, left, right = views
     shape = (shape[0], shape[-1])
@@ -30,6 +36,8 @@ def _accumulate(
             builder.store(builder.fadd(builder.load(total), term, flags=("contract",)), total)
     for (i, j), total in zip(cells, sums, strict=True):
         out.at(i, j).store(builder.load(total))
+        if scaled:
+            scaled[0].at(i, j).store(builder.fmul(builder.load(total), scaled[1]))
 
 
 def _for_each_shape(
@@ -58,18 +66,20 @@ def tile_product(max_rows: int, max_columns: int, lower: bool = False) -> Callab
     It takes the four views, the tile's corner, its shape, and the inner dimension. `base` may be None
     or `out` itself, a 1-D view is a column, and doubles in `left` are each broadcast over a Vec.
     Every shape up to the largest has its own loop, so no size needs padding.
-    With `lower`, the tile is square and only its lower triangle is computed.
+    With `lower`, the tile is square and only its lower triangle is computed. Given one more view and
+    a Vec, it also stores the result times that Vec there.
     """
 
     def define(*kinds: types.Type) -> Definition:
         def emit(context: Any, builder: ir.IRBuilder, args: list[ir.Value]) -> None:
-            top, side, rows, columns, depth = args[4:]
+            top, side, rows, columns, depth = args[4:9]
             corners = (top, side), (top, side), (top, 0), (0, side)
             views = [
                 view and view.at(*corner) for view, corner in zip(_cursors(builder, kinds, args), corners, strict=True)
             ]
             item = context.get_value_type(kinds[2].item)
-            body = partial(_accumulate, builder, views, item, depth, lower)
+            scaled = args[9:] and (Cursor.unpack(builder, kinds[9], args[9]).at(top, side), args[10])
+            body = partial(_accumulate, builder, views, item, depth, lower, scaled)
             _for_each_shape(builder, [rows] if lower else [rows, columns], (max_rows, max_columns), body)
 
         return types.none, emit

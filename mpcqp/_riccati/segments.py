@@ -12,9 +12,9 @@ u_j = gains[j] · (λ, x, u_0..u_{j-1}) + k_j. The way down therefore needs no n
 from .._jit.kernel import inline, kernel
 from .._jit.record import Record, record_at
 from .._jit.team import Team, share_of
-from .._jit.vector import maximum, splat, sqrt, where
+from .._jit.vector import any_lane, maximum, splat, sqrt, where
 from .._jit.views import Vecs, Vecs2, Vecs3
-from .._linalg.products import FULL, matmul, matvec, vecmat
+from .._linalg.products import FULL, eliminate, matmul, matvec, vecmat
 from .stages import REPLACEMENT_PIVOT, SINGULAR_PIVOT, Stages, at_block, blocks_of
 
 # W is semidefinite only up to rounding. Raising its diagonal by this share keeps Cholesky stable.
@@ -60,13 +60,12 @@ def _factor_stage(level: Level, b: int, work: Vecs2, T: Vecs2) -> None:
         i = 2 * nx + j
         row, typical = work[i], stages.curvature[nx + j]
         scale = row[i] + typical
-        if j < nu - 1:
-            vecmat(row, row, gains[j + 1 :, i], work[i + 1 :], i + 1, nu - 1 - j)
         pivot = row[i] + (weight[nx + j] + stages.proximal * typical)
+        for k in range(nu - 1, j, -1):  # ahead of the rest of its row, which then hides the division
+            pivot += gains[k, i] * work[2 * nx + k, i]
         replacement = REPLACEMENT_PIVOT * typical + SINGULAR_PIVOT * abs(scale) + abs(pivot)
         inverse = -1.0 / where(pivot < SINGULAR_PIVOT * scale, replacement, pivot)
-        for c in range(i):
-            gains[j, c] = row[c] * inverse
+        eliminate(row, gains[j], gains[j + 1 :, i], work[i + 1 :], inverse, i, nu - 1 - j)
         gains[j, i] = inverse
 
     matmul(work, work, gains.T, work[2 * nx :], nx, nx, nu, 0)
@@ -86,8 +85,13 @@ def _carry_linear_terms(level: Level, b: int, carry: Vecs) -> None:
     gains, k = level.gains[b], stages.step[b, nx:]
     slope, pull = carry[nx + nx + nu :], carry[2 * nx :]
     later = level.cost_to_go[b + 1]
-    vecmat(carry, carry, stages.defect[b], later, nx, nx)
-    vecmat(slope, carry[nx:], stages.defect[b], later[:, nx:], nx, nx)
+    defect, drifts = stages.defect[b], stages.defect[b, 0] != 0.0
+    for i in range(1, nx):
+        drifts = drifts | (defect[i] != 0.0)
+    if any_lane(drifts):
+        vecmat(carry, carry, defect, later, 2 * nx, nx)
+    for i in range(nx):
+        slope[i] = carry[nx + i]
     vecmat(carry[nx:], stages.gradient[b], slope, at_block(stages.dynamics, b), nx + nu, nx)
     for j in range(nu - 1, -1, -1):
         total = pull[j]
