@@ -71,7 +71,7 @@ def _engine(N: int, seed: int, **settings: Any) -> Any:
 
 
 def _critical_paths(N: int, seed: int, length: int) -> list[float]:
-    """With a processor for each group of eight nodes, then with 64 cores, then with 8."""
+    """With a processor for each group of nodes, then with 64 cores, then with 8."""
     tree, paths = _engine(N, seed, engine="tree", segment_length=length).tree, np.zeros(3)
     for level in tree.records:
         groups = level.stages.groups

@@ -8,15 +8,15 @@ from typing import NamedTuple
 
 from . import _threads
 from ._fields import Sizes
-from ._jit.machine import WIDE_REGISTERS
-from ._jit.vector import LANES
+from ._jit.vector import AVX512, LANES
 from ._riccati.layout import Layout, ceil_div, layout_of
+from ._riccati.serial import UNROLLED_WIDTHS
 from ._settings import Settings
 
 _LONGEST_SEGMENT = 96  # longer ones lose accuracy on unstable plants
 _LONGEST_ROOT = 40
 _LEAST_GAIN, _LEAST_GAIN_ON_WORKQUEUE = 12e-6, 45e-6  # seconds an iteration, for threads to be worth waking
-_NARROW = 1 if WIDE_REGISTERS else 2  # a Vec then takes at least two instructions
+_BLOCK_COST = 1.0 if AVX512 else 0.7  # a block of four lanes, beside one of eight
 
 
 class Plan(NamedTuple):
@@ -30,17 +30,17 @@ class Plan(NamedTuple):
 def _serial_stage_ns(nx: int, nu: int) -> float:
     x_width, z_width = ceil_div(nx, LANES), ceil_div(nx + nu, LANES)
     products = nx * nx * z_width + nx * (nx + nu) * (z_width + 1) / 2 + nu * (nx * x_width + nu * z_width / 2)
-    return 37 + 34 * nu + 75 * (x_width > 1 or z_width > 2) + 0.26 * _NARROW * products
+    return 37 + 34 * nu + 75 * ((x_width, z_width) not in UNROLLED_WIDTHS) + 0.26 * products
 
 
 def _tree_block_ns(nx: int, nu: int) -> float:
     products = 2.5 * nx**3 + 6 * nx * nx * nu + 2.5 * nx * nu * nu
     out_of_cache = min(2 * nx + nu, 60) / 100
-    return _NARROW * (117 * nu + 6.7 * nx * nx + (0.17 + 0.28 * out_of_cache) * products)
+    return _BLOCK_COST * (117 * nu + 6.7 * nx * nx + (0.17 + 0.28 * out_of_cache) * products)
 
 
 def _method_block_ns(nx: int, nu: int) -> float:
-    return _NARROW * (143 + 34 * (nx + nu) + 3.5 * (nx + nu) ** 2)
+    return _BLOCK_COST * (143 + 34 * (nx + nu) + 3.5 * (nx + nu) ** 2)
 
 
 def _even_layout(count: int, threads: int) -> Layout:

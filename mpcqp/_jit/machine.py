@@ -1,22 +1,17 @@
-"""What depends on the processor: its registers, atomic operations and floating-point mode."""
+"""What depends on the processor: its atomic operations and floating-point mode."""
 
 import platform
 import sys
 from typing import Any
 
 from llvmlite import ir
-from numba.core import cgutils, config, types
-from numba.core.codegen import get_host_cpu_features
+from numba.core import cgutils, types
 
 from .kernel import ADDRESS, I32, I64, Definition, call_llvm, primitive
 from .views import Cursor
 
 _X86 = platform.machine().lower() in ("x86_64", "amd64")
 _FLUSH_TO_ZERO, _DENORMALS_ARE_ZERO = 0x8000, 0x0040
-_FEATURES = get_host_cpu_features() if config.CPU_FEATURES is None else config.CPU_FEATURES
-
-WIDE_REGISTERS = "+avx512f" in _FEATURES
-"""Whether there are 32 registers that each hold a Vec."""
 
 
 def _word(builder: ir.IRBuilder, view: types.Type, args: list[ir.Value]) -> ir.Value:

@@ -36,7 +36,7 @@ def address_of(array: np.ndarray) -> int:
 
 def zeros(*shape: int, dtype: type = np.float64) -> np.ndarray:
     """Zeros on cache lines of their own. Large arrays take no memory until they are written."""
-    memory = np.zeros(math.prod(shape) + 2 * LANES)
+    memory = np.zeros(math.prod(shape) + 2 * _CACHE_LINE // 8)
     return np.ndarray(shape, dtype, memory, -_addressof(_first_byte(memory)) % _CACHE_LINE)
 
 

@@ -16,11 +16,12 @@ from numba.core import types
 from .kernel import I64, Definition, call_task, inline, kernel, primitive, task_address
 from .machine import compare_and_swap, flush_subnormals, load_acquire, nap, pause, restore_mode, store_release
 from .record import Record, record_at, vecs, zeros
+from .vector import LANES
 from .views import Ints, Ints2
 
 _SERIAL, _TASK, _RECORD, _COUNT = range(4)
 _DISMISSED = -1
-_PAGE_VECS = 64
+_PAGE_VECS = 512 // LANES
 _SECONDS_PER_SPIN, _LEAST_PATIENCE = 25e-9, 4000
 
 

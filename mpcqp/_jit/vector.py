@@ -1,18 +1,23 @@
-"""`Vec`: eight doubles in one LLVM vector. LLVM splits it on narrower hardware."""
+"""`Vec`: the doubles of one SIMD register. LLVM splits it on hardware that holds fewer than four."""
 
 import operator
 from collections.abc import Callable
 from typing import Any, TypeAlias
 
 from llvmlite import ir
-from numba.core import types
+from numba.core import config, types
+from numba.core.codegen import get_host_cpu_features
 from numba.extending import models, register_model
 
 from .kernel import F64, I32, I64, Definition, call_llvm, primitive, register
 
-LANES = 8
+AVX512 = "+avx512f" in (get_host_cpu_features() if config.CPU_FEATURES is None else config.CPU_FEATURES)
+"""It has 32 registers of eight doubles, and masks. Without it, the registers hold 16 Vecs at most."""
+LOG_LANES = 3 if AVX512 else 2
+LANES = 1 << LOG_LANES
 VECTOR = ir.VectorType(F64, LANES)
 MASK = ir.VectorType(ir.IntType(1), LANES)
+_BITS = ir.IntType(LANES)
 LANE_NUMBERS = ir.Constant(VECTOR, [float(lane) for lane in range(LANES)])
 
 Vec: TypeAlias = Any
@@ -71,7 +76,7 @@ def _comparison(symbol: str) -> Callable[..., ir.Value]:
 
 
 def absolute(builder: ir.IRBuilder, value: ir.Value) -> ir.Value:
-    return call_llvm(builder, "llvm.fabs.v8f64", VECTOR, value)
+    return call_llvm(builder, f"llvm.fabs.v{LANES}f64", VECTOR, value)
 
 
 for _name, _instruction in dict(add="fadd", sub="fsub", mul="fmul", truediv="fdiv").items():
@@ -92,7 +97,7 @@ def _pick(symbol: str) -> Callable[..., ir.Value]:
 
 def _fold(combine: Callable[..., ir.Value]) -> Definition:
     def build(builder: ir.IRBuilder, value: ir.Value) -> ir.Value:
-        for half in (4, 2, 1):
+        for half in (LANES >> k for k in range(1, LOG_LANES + 1)):
             low, high = list(range(half)), list(range(half, 2 * half))
             value = combine(builder, shuffle(builder, value, value, low), shuffle(builder, value, value, high))
         return builder.extract_element(value, I32(0))
@@ -108,7 +113,7 @@ def splat(value: types.Type) -> Definition:
 
 @primitive
 def lane_numbers() -> Definition:
-    """0, 1, ..., 7."""
+    """0, 1, 2, ..."""
     return _lanewise(vec, lambda builder: LANE_NUMBERS)
 
 
@@ -131,7 +136,7 @@ def minimum(a: types.Type, b: types.Type) -> Definition:
 
 @primitive
 def sqrt(value: types.Type) -> Definition:
-    return _lanewise(vec, lambda builder, value: call_llvm(builder, "llvm.sqrt.v8f64", VECTOR, value))
+    return _lanewise(vec, lambda builder, value: call_llvm(builder, f"llvm.sqrt.v{LANES}f64", VECTOR, value))
 
 
 @primitive
@@ -146,13 +151,12 @@ def lane_max(value: types.Type) -> Definition:
 
 @primitive
 def any_lane(condition: types.Type) -> Definition:
-    byte = ir.IntType(LANES)
-    return _lanewise(types.boolean, lambda builder, m: builder.icmp_unsigned("!=", builder.bitcast(m, byte), byte(0)))
+    return _lanewise(types.boolean, lambda builder, m: builder.icmp_unsigned("!=", builder.bitcast(m, _BITS), _BITS(0)))
 
 
 @primitive
 def count_lanes(condition: types.Type) -> Definition:
     def build(builder: ir.IRBuilder, condition: ir.Value) -> ir.Value:
-        return call_llvm(builder, "llvm.ctpop.i64", I64, builder.zext(builder.bitcast(condition, ir.IntType(8)), I64))
+        return call_llvm(builder, "llvm.ctpop.i64", I64, builder.zext(builder.bitcast(condition, _BITS), I64))
 
     return _lanewise(types.int64, build)

@@ -1,13 +1,12 @@
 """Matrix products, in two layouts.
 
-Across lanes, an entry of a matrix is a Vec that holds this entry of eight different matrices.
-Along rows, a Vec holds eight neighbouring entries of one row, and widths count Vecs.
+Across lanes, an entry of a matrix is a Vec that holds this entry of a different matrix in each lane.
+Along rows, a Vec holds neighbouring entries of one row, and widths count Vecs.
 Each computes `out = base + left @ right`; `base` may be None, or `out` itself.
 """
 
 from .._jit.kernel import inline, kernel
-from .._jit.machine import WIDE_REGISTERS
-from .._jit.vector import LANES, Vec
+from .._jit.vector import AVX512, LANES, LOG_LANES, Vec
 from .._jit.views import View
 from .tiles import dot_products, tile_product
 
@@ -15,9 +14,10 @@ FULL = 1 << 40
 """The `diagonal` of a product whose every entry is wanted."""
 
 # Tile sizes that fit the registers.
-_SIDE, _WIDTH, _ROWS, _ROW_WIDTH, _REGISTERS = (4, 5, 8, 2, 20) if WIDE_REGISTERS else (2, 2, 4, 1, 4)
+_SIDE, _WIDTH, _ROWS, _ROW_WIDTH, _REGISTERS = (4, 5, 8, 2, 20) if AVX512 else (4, 3, 4, 3, 12)
+_SUM_WIDTH = 16 // LANES
 _lane_tile, _triangle_tile = tile_product(_SIDE, _WIDTH), tile_product(_SIDE, _SIDE, lower=True)
-_rows_tile, _row_tile = tile_product(_ROWS, _ROW_WIDTH), tile_product(1, 2)
+_rows_tile, _row_tile = tile_product(_ROWS, _ROW_WIDTH), tile_product(1, _SUM_WIDTH)
 _column_tile, _dot_products = tile_product(_REGISTERS, 1), dot_products(_REGISTERS)
 
 
@@ -82,10 +82,10 @@ def add_rows(out: View, base: View, factors: View, rows: View, width: int, count
     """out = base + the sum of factors[k] * rows[k], along rows."""
     j = 0
     while j < width:
-        _row_tile(out.row, base.row, factors.row, rows, 0, j, 1, min(2, width - j), count)
-        j += 2
+        _row_tile(out.row, base.row, factors.row, rows, 0, j, 1, min(_SUM_WIDTH, width - j), count)
+        j += _SUM_WIDTH
 
 
 @inline
 def vecs_for(entries: int) -> int:
-    return (entries + LANES - 1) >> 3
+    return (entries + LANES - 1) >> LOG_LANES

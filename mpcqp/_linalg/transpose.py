@@ -1,18 +1,19 @@
-"""Between the lane layout and ordinary rows, eight by eight."""
+"""Between the lane layout and ordinary rows, in square tiles."""
 
 from contextlib import ExitStack
+from dataclasses import replace
 from typing import Any
 
 from llvmlite import ir
 from numba.core import cgutils, types
 
 from .._jit.kernel import F64, I32, I64, Definition, call_llvm, inline, kernel, primitive
-from .._jit.vector import LANE_NUMBERS, LANES, VECTOR, broadcast, shuffle
+from .._jit.vector import AVX512, LANE_NUMBERS, LANES, LOG_LANES, VECTOR, broadcast, shuffle
 from .._jit.views import Cursor, Floats2, View
 
 
 def _transposed(builder: ir.IRBuilder, rows: list[ir.Value]) -> list[ir.Value]:
-    for bit in (1, 2, 4):
+    for bit in (1 << k for k in range(LOG_LANES)):
         low = [LANES + lane - bit if lane & bit else lane for lane in range(LANES)]
         high = [LANES + lane if lane & bit else lane + bit for lane in range(LANES)]
         rows = [shuffle(builder, rows[i & ~bit], rows[i | bit], high if i & bit else low) for i in range(LANES)]
@@ -31,9 +32,19 @@ def _load_tile(builder: ir.IRBuilder, cursor: Cursor, count: ir.Value) -> list[i
 
 
 def _store_first(builder: ir.IRBuilder, cursor: Cursor, value: ir.Value, count: ir.Value) -> None:
-    wanted = builder.fcmp_ordered("<", LANE_NUMBERS, broadcast(builder, count))
-    address = cursor.address(VECTOR, builder.mul(count, I64(8)))
-    call_llvm(builder, "llvm.masked.store.v8f64.p0", ir.VoidType(), value, address, I32(8), wanted)
+    if AVX512:
+        wanted = builder.fcmp_ordered("<", LANE_NUMBERS, broadcast(builder, count))
+        address = cursor.address(VECTOR, builder.mul(count, I64(8)))
+        call_llvm(builder, "llvm.masked.store.v8f64.p0", ir.VoidType(), value, address, I32(8), wanted)
+        return
+    # AMD's masked stores were very slow before AVX-512.
+    with builder.if_else(builder.icmp_signed("==", count, I64(LANES))) as (whole, part):
+        with whole:
+            cursor.store(value)
+        with part:
+            for lane in range(LANES - 1):
+                with builder.if_then(builder.icmp_signed("<", I64(lane), count)):
+                    replace(cursor, strides=[I64(8)]).at(lane).store(builder.extract_element(value, I32(lane)))
 
 
 @primitive
@@ -60,14 +71,14 @@ def _transpose_tile(target: types.Type, source: types.Type, *counts: types.Type)
 def lanes_to_rows(rows: View, entries: View, count: int, lanes: int) -> None:
     """rows[lane] = that lane of `count` entries, padded with zeros to whole Vecs."""
     for i in range(0, count, LANES):
-        _transpose_tile(rows[:, i >> 3], entries[i:], lanes, count - i)
+        _transpose_tile(rows[:, i >> LOG_LANES], entries[i:], lanes, count - i)
 
 
 @kernel
 def rows_to_lanes(entries: View, rows: View, count: int, lanes: int) -> None:
     """The inverse of `lanes_to_rows`. The other lanes become zero."""
     for i in range(0, count, LANES):
-        _transpose_tile(entries[i:], rows[:, i >> 3], count - i, lanes)
+        _transpose_tile(entries[i:], rows[:, i >> LOG_LANES], count - i, lanes)
 
 
 @kernel

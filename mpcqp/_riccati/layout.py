@@ -1,7 +1,7 @@
 """Where each stage lives in the lane layout.
 
-The horizon is cut into segments of `length` stages. Eight segments, one in each SIMD lane, make
-a group. A block holds stage j of the eight segments of a group. Each group has one more block
+The horizon is cut into segments of `length` stages. As many segments as there are SIMD lanes make
+a group. A block holds stage j of the segments of a group. Each group has one more block
 than stages, for the states and costates at which its segments end; they repeat, bit for bit, the
 start of the next segments. So the successor of block b is b + 1, and groups share no memory.
 """
@@ -55,7 +55,7 @@ class Layout:
 
     @cached_property
     def own_rows(self) -> np.ndarray:
-        """For the serial engine: 8 * slot + lane of each stage's copy of data that varies."""
+        """For the serial engine: LANES * slot + lane of each stage's copy of data that varies."""
         return ints(self.own_slots[0][self.places[:, 0]] * LANES + self.places[:, 1])
 
     @cached_property

@@ -1,4 +1,4 @@
-"""One level of the tree, eight segments at a time: Algorithm 4 on the way up, 2 on the way down.
+"""One level of the tree, a segment in each lane: Algorithm 4 on the way up, 2 on the way down.
 
 With λ the costate at a segment's end, the cost-to-go from one of its stages is
 

@@ -8,12 +8,16 @@ import math
 
 from .._jit.kernel import inline, kernel
 from .._jit.record import Record, vecs, zeros
-from .._jit.vector import LANES, lane_numbers, lane_sum, splat, where
+from .._jit.vector import AVX512, LANES, lane_numbers, lane_sum, splat, where
 from .._jit.views import Floats, Floats2, Vecs2, Vecs3, with_width
 from .._linalg.products import FULL, add_rows, row_matmul, vecs_for
 from .._linalg.transpose import lanes_to_rows, mirror_rows, rows_to_lanes
 from .layout import ceil_div
 from .stages import REPLACEMENT_PIVOT, SINGULAR_PIVOT, Pool, Stages
+
+UNROLLED_WIDTHS = (1, 2), (1, 1) if AVX512 else (2, 3)
+"""The commonest sizes of x and of z, in Vecs. They get code of their own."""
+(_X_FIRST, _Z_FIRST), (_X_SECOND, _Z_SECOND) = UNROLLED_WIDTHS
 
 
 class Serial(Record):
@@ -203,10 +207,10 @@ def serial_step(serial: Serial) -> None:
         _load_matrices(serial)
     end, x_width, z_width = min(end, stages.count), vecs_for(nx), vecs_for(nz)
     # The same code three times: with constant widths, small problems shed most of their loop overhead.
-    if z_width == 1:
-        _recursions(serial, end, 1, 1)
-    elif z_width == 2 and x_width == 1:
-        _recursions(serial, end, 1, 2)
+    if x_width == _X_FIRST and z_width == _Z_FIRST:
+        _recursions(serial, end, _X_FIRST, _Z_FIRST)
+    elif x_width == _X_SECOND and z_width == _Z_SECOND:
+        _recursions(serial, end, _X_SECOND, _Z_SECOND)
     else:
         _recursions(serial, end, x_width, z_width)
     for v in range(vecs_for(nx)):

@@ -29,7 +29,7 @@ class Pool(Record):
     slot: Ints  # of each block
     first_stage: Ints  # of each slot
     slots: int
-    row_slot: Ints  # 8 * slot + lane of each stage
+    row_slot: Ints  # LANES * slot + lane of each stage
 
 
 def new_pool(layout: Layout, varies: bool, rows: int, columns: int) -> Pool:
