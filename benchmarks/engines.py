@@ -35,8 +35,13 @@ def wall_time(report: Report) -> None:
     for (nx, nu), N in report.each("engines", product(sizes, horizons)):
         problem = mpcqp.Problem(**tracking(N, 0, nx, nu))
         solvers = [mpcqp.Solver(problem, **settings) for settings in CHOICES.values()]
-        rows.append([f"{nx}/{nu}", N, *map(duration, report.medians([lambda s=s: s.solve(False) for s in solvers]))])
-    report.table("Engines: cold solves of `tracking`", ["nx/nu", "N", *CHOICES], rows)
+        for solver in solvers:
+            solver.solve(False)  # the first solve also maps its memory
+        times = report.medians([lambda s=s: s.solve(False) for s in solvers])
+        regrets = times[3] / times[:2].min(), times[4] / times[:3].min()
+        rows.append([f"{nx}/{nu}", N, *map(duration, times), "{:.2f} / {:.2f}".format(*regrets)])
+    header = ["nx/nu", "N", *CHOICES, "auto over the best: one thread / all"]
+    report.table("Engines: cold solves of `tracking`", header, rows)
 
 
 @numba.njit
