@@ -1,7 +1,7 @@
 """The choice of engine, segment length and threads.
 
 It comes from a cost model and never from timing, so that the same input gives the same bits.
-Its constants are a least-squares fit to cold solves from 2/1 to 60/20 on an EPYC with AVX-512.
+Its constants are fitted to cold solves from 2/1 to 60/20 on AMD Zen 4 and Zen 5.
 """
 
 from typing import NamedTuple
@@ -36,7 +36,7 @@ def _serial_stage_ns(nx: int, nu: int) -> float:
 
 def _tree_block_ns(nx: int, nu: int) -> float:
     products = 2.5 * nx**3 + 6 * nx * nx * nu + 2.5 * nx * nu * nu
-    out_of_cache = min(2 * nx + nu, 60) / 100
+    out_of_cache = min(2 * nx + nu, 35) / 100
     return _BLOCK_COST * (117 * nu + 6.7 * nx * nx + (0.17 + 0.28 * out_of_cache) * products)
 
 

@@ -36,7 +36,7 @@ class _Notice(event.Listener):
 
     def on_start(self, _: Any) -> None:
         if not _Notice.given and sys.stderr is not None and sys.stderr.isatty():
-            print("mpcqp: compiling for this machine. It takes about half a minute, once.", file=sys.stderr, flush=True)
+            print("mpcqp: compiling for this machine. It takes up to a minute, once.", file=sys.stderr, flush=True)
         _Notice.given = True
 
     def on_end(self, _: Any) -> None:
