@@ -102,14 +102,14 @@ def without_extras():
 
 
 def random_problems():
-    from mpcqp._linalg.products import _SIDE
+    from mpcqp._jit.vector import LANES
 
     for nx, nu in ((1, 1), (4, 2), (7, 5), (13, 9)):
         for engine in ("serial", "tree"):
             for fields in (varying(37, 0, nx, nu), boxed(37, 0, nx, nu)):
                 assert_optimal(fields, mpcqp.solve(mpcqp.Problem(**fields), engine=engine, segment_length=3))
     parallel_solve()
-    return _SIDE
+    return LANES
 
 
 def properties():

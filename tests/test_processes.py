@@ -108,7 +108,7 @@ def test_a_damaged_cache_is_replaced(tmp_path):
 
 def test_processor_without_avx(tmp_path):
     generic = dict(NUMBA_CPU_NAME="generic", NUMBA_CACHE_DIR=str(tmp_path))
-    assert run("random_problems", **generic) == "2"
+    assert run("random_problems", **generic) == "4"
     assert run("count_compilations", **generic) == "0"
 
 
