@@ -43,6 +43,14 @@ def wall_time(report: Report) -> None:
     header = ["nx/nu", "N", *CHOICES, "auto over the best: one thread / all"]
     report.table("Engines: cold solves of `tracking`", header, rows)
 
+    problem = mpcqp.Problem(**tracking(1024) | dict(u_min=None))
+    solvers = [mpcqp.Solver(problem, **settings) for settings in list(CHOICES.values())[:3]]
+    serial, alone, tree = report.medians([lambda s=s: s.solve(False) for s in solvers])
+    report.text(
+        f"With no bounds, at 7/5 and N = 1024, the serial engine takes {duration(serial)}. The tree takes "
+        f"{duration(alone)} on one thread and {duration(tree)} on all, which is {serial / tree:.2f} times as fast."
+    )
+
 
 @numba.njit
 def _repeat_group(address: int, group: int, below_root: bool, repeats: int) -> None:

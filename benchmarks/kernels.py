@@ -38,7 +38,7 @@ def _products(address: int, across_lanes: bool, nx: int, nz: int, repeats: int) 
     operands = _operands_at(address)
     for _ in range(repeats):
         if across_lanes:
-            matmul(operands.out, None, operands.left, operands.right, nx, nz, nx, FULL)
+            matmul(operands.out, None, (operands.left.T, operands.right, nx), None, nx, nz, FULL)
         else:
             row_matmul(operands.out, None, operands.left.scalars, operands.right, nx, vecs_for(nz), nx, FULL)
 

@@ -16,7 +16,6 @@ from ._settings import Settings
 _LONGEST_SEGMENT = 96  # longer ones lose accuracy on unstable plants
 _LONGEST_ROOT = 40
 _LEAST_GAIN, _LEAST_GAIN_ON_WORKQUEUE = 12e-6, 45e-6  # seconds an iteration, for threads to be worth waking
-_TREE_MARGIN = 1.05  # the tree is worse off on cores that split AVX-512 operations in two
 _BLOCK_COST = 1.0 if AVX512 else 0.7  # a block of four lanes, beside one of eight
 
 
@@ -63,7 +62,7 @@ def _tree_plan(sizes: Sizes, segment_length: int | None, threads: int) -> Plan:
     threads = min(threads, levels[0].groups)
     if threads > 1:
         ns += 100 * nx * nx  # reduced stages travel between caches
-    return Plan(levels[0], levels, threads, 1e-9 * _TREE_MARGIN * ns)
+    return Plan(levels[0], levels, threads, 1e-9 * ns)
 
 
 def _serial_plan(sizes: Sizes) -> Plan:

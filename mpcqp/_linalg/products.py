@@ -2,7 +2,7 @@
 
 Across lanes, an entry of a matrix is a Vec that holds this entry of a different matrix in each lane.
 Along rows, a Vec holds neighbouring entries of one row, and widths count Vecs.
-Each computes `out = base + left @ right`; `base` may be None, or `out` itself.
+Each adds a product to `base`, which may be None or `out` itself.
 """
 
 from .._jit.kernel import inline, kernel
@@ -10,42 +10,52 @@ from .._jit.vector import AVX512, LANES, LOG_LANES, Vec
 from .._jit.views import View
 from .tiles import dot_products, tile_product
 
+Product = tuple[View, View, int]
+"""Its left and right factors, and their inner dimension."""
+
 FULL = 1 << 40
 """The `diagonal` of a product whose every entry is wanted."""
 
 # Tile sizes that fit the registers.
-_SIDE, _WIDTH, _ROWS, _ROW_WIDTH, _REGISTERS = (4, 5, 8, 2, 20) if AVX512 else (4, 3, 4, 3, 12)
+_SIDE, _WIDTH, _ROWS, _ROW_WIDTH, _REGISTERS = (5, 4, 8, 2, 20) if AVX512 else (4, 3, 4, 3, 12)
 _SUM_WIDTH = 16 // LANES
 _lane_tile, _triangle_tile = tile_product(_SIDE, _WIDTH), tile_product(_SIDE, _SIDE, lower=True)
 _rows_tile, _row_tile = tile_product(_ROWS, _ROW_WIDTH), tile_product(1, _SUM_WIDTH)
 _column_tile, _dot_products = tile_product(_REGISTERS, 1), dot_products(_REGISTERS)
 
 
+@inline
+def _next_tile(remaining: int, most: int) -> int:
+    """The last two tiles share evenly, since a thin one spends its time on loads."""
+    return remaining if remaining <= most else min(most, (remaining + 1) >> 1)
+
+
 @kernel
-def matmul(out: View, base: View | None, left: View, right: View, m: int, n: int, k: int, diagonal: int) -> None:
-    """Row i is computed up to column i + diagonal."""
+def matmul(out: View, base: View | None, plus: Product, minus: Product | None, m: int, n: int, diagonal: int) -> None:
+    """out = base + plus - minus, across lanes. Row i is computed up to column i + diagonal."""
     i = 0
     while i < m:
-        rows, end, j = min(_SIDE, m - i), min(n, i + diagonal), 0
+        rows, end, j = _next_tile(m - i, _SIDE), min(n, i + diagonal), 0
         while j < end:
-            _lane_tile(out, base, left, right, i, j, rows, min(_WIDTH, end - j), k)
-            j += _WIDTH
+            columns = _next_tile(end - j, _WIDTH)
+            _lane_tile(out, base, plus, minus, i, j, rows, columns)
+            j += columns
         if end < n:
-            _triangle_tile(out, base, left, right, i, end, rows, rows, k)
-        i += _SIDE
+            _triangle_tile(out, base, plus, minus, i, end, rows, rows)
+        i += rows
 
 
 @inline
 def row_matmul(
     out: View, base: View | None, left: View, right: View, m: int, width: int, k: int, diagonal: int
 ) -> None:
-    """Row i is computed up to the Vec that holds entry i + diagonal, or further."""
+    """out = base + left @ right, along rows. Row i is computed up to the Vec of entry i + diagonal, or further."""
     i = 0
     while i < m:
         rows, j = min(_ROWS, m - i), 0
         end = min(width, vecs_for(i + rows + diagonal))
         while j < end:
-            _rows_tile(out, base, left, right, i, j, rows, min(_ROW_WIDTH, end - j), k)
+            _rows_tile(out, base, (left, right, k), None, i, j, rows, min(_ROW_WIDTH, end - j))
             j += _ROW_WIDTH
         i += _ROWS
 
@@ -64,16 +74,16 @@ def vecmat(out: View, base: View | None, vector: View, matrix: View, m: int, k: 
     """out = base + vector @ matrix, where `out` has m entries and `vector` has k."""
     first = 0
     while first < m:
-        _column_tile(out, base, matrix.T, vector, first, 0, min(m - first, _REGISTERS), 1, k)
+        _column_tile(out, base, (matrix.T, vector, k), None, first, 0, min(m - first, _REGISTERS), 1)
         first += _REGISTERS
 
 
 @inline
-def eliminate(row: View, scaled: View, vector: View, matrix: View, factor: Vec, m: int, k: int) -> None:
-    """row += vector @ matrix, and scaled = factor * row, in one pass."""
+def eliminate(row: View, vector: View, matrix: View, factor: Vec, m: int, k: int) -> None:
+    """row = factor * (row - vector @ matrix)."""
     first = 0
     while first < m:
-        _column_tile(row, row, matrix.T, vector, first, 0, min(m - first, _REGISTERS), 1, k, scaled, factor)
+        _column_tile(row, row, None, (matrix.T, vector, k), first, 0, min(m - first, _REGISTERS), 1, factor)
         first += _REGISTERS
 
 
@@ -82,7 +92,7 @@ def add_rows(out: View, base: View, factors: View, rows: View, width: int, count
     """out = base + the sum of factors[k] * rows[k], along rows."""
     j = 0
     while j < width:
-        _row_tile(out.row, base.row, factors.row, rows, 0, j, 1, min(_SUM_WIDTH, width - j), count)
+        _row_tile(out.row, base.row, (factors.row, rows, count), None, 0, j, 1, min(_SUM_WIDTH, width - j))
         j += _SUM_WIDTH
 
 

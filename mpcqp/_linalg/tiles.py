@@ -1,9 +1,9 @@
 """Register tiles: the innermost loop of every matrix product."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import partial
 from itertools import product
-from typing import Any
+from typing import Any, NamedTuple
 
 from llvmlite import ir
 from numba.core import cgutils, types
@@ -13,31 +13,32 @@ from .._jit.vector import VECTOR, broadcast
 from .._jit.views import Cursor, ViewType
 
 
+class _Term(NamedTuple):
+    left: Cursor
+    right: Cursor
+    depth: ir.Value
+    item: ir.Type  # of `left`
+    combine: Callable[..., ir.Value]
+
+
 def _accumulate(
-    builder: ir.IRBuilder,
-    views: list[Any],
-    item: ir.Type,
-    depth: ir.Value,
-    lower: bool,
-    scaled: Any,
-    shape: tuple[int, ...],
+    builder: ir.IRBuilder, views: list[Any], terms: list[_Term], factor: Any, lower: bool, shape: tuple[int, ...]
 ) -> None:
-    out, base, left, right = views
+    out, base = views
     shape = (shape[0], shape[-1])
     cells = [(i, j) for i, j in product(*map(range, shape)) if j <= i or not lower]
     zero = ir.Constant(VECTOR, None)
     sums = [cgutils.alloca_once_value(builder, base.at(i, j).load(VECTOR) if base else zero) for i, j in cells]
-    with cgutils.for_range(builder, depth) as loop:
-        left, right = left.at(0, loop.index), right.at(loop.index)
-        a = [broadcast(builder, left.at(i).load(item)) for i in range(shape[0])]
-        b = [right.at(0, j).load(VECTOR) for j in range(shape[1])]
-        for (i, j), total in zip(cells, sums, strict=True):
-            term = builder.fmul(a[i], b[j], flags=("contract",))
-            builder.store(builder.fadd(builder.load(total), term, flags=("contract",)), total)
+    for term in terms:
+        with cgutils.for_range(builder, term.depth) as loop:
+            left, right = term.left.at(0, loop.index), term.right.at(loop.index)
+            a = [broadcast(builder, left.at(i).load(term.item)) for i in range(shape[0])]
+            b = [right.at(0, j).load(VECTOR) for j in range(shape[1])]
+            for (i, j), total in zip(cells, sums, strict=True):
+                part = builder.fmul(a[i], b[j], flags=("contract",))
+                builder.store(term.combine(builder.load(total), part, flags=("contract",)), total)
     for (i, j), total in zip(cells, sums, strict=True):
-        out.at(i, j).store(builder.load(total))
-        if scaled:
-            scaled[0].at(i, j).store(builder.fmul(builder.load(total), scaled[1]))
+        out.at(i, j).store(builder.fmul(builder.load(total), factor) if factor else builder.load(total))
 
 
 def _for_each_shape(
@@ -55,31 +56,33 @@ def _for_each_shape(
     builder.position_at_end(done)
 
 
-def _cursors(builder: ir.IRBuilder, kinds: tuple[types.Type, ...], args: list[ir.Value]) -> list[Any]:
-    pairs = zip(kinds[:4], args, strict=False)
+def _cursors(builder: ir.IRBuilder, kinds: Sequence[types.Type], args: Sequence[ir.Value]) -> list[Any]:
+    pairs = zip(kinds, args, strict=False)
     return [Cursor.unpack(builder, kind, arg) if isinstance(kind, ViewType) else None for kind, arg in pairs]
 
 
 def tile_product(max_rows: int, max_columns: int, lower: bool = False) -> Callable[..., None]:
-    """A primitive for `out = base + left @ right` on one tile, which stays in registers.
+    """A primitive for `out = base + plus - minus` on one tile, which stays in registers.
 
-    It takes the four views, the tile's corner, its shape, and the inner dimension. `base` may be None
-    or `out` itself, a 1-D view is a column, and doubles in `left` are each broadcast over a Vec.
+    It takes those four, the tile's corner and shape, and optionally a Vec that multiplies the result.
+    A product is given as (left, right, inner dimension). All but `out` may be None, and `base` may be `out`.
+    A 1-D view is a column, and doubles in `left` are each broadcast over a Vec.
     Every shape up to the largest has its own loop, so no size needs padding.
-    With `lower`, the tile is square and only its lower triangle is computed. Given one more view and
-    a Vec, it also stores the result times that Vec there.
+    With `lower`, the tile is square and only its lower triangle is computed.
     """
 
     def define(*kinds: types.Type) -> Definition:
         def emit(context: Any, builder: ir.IRBuilder, args: list[ir.Value]) -> None:
-            top, side, rows, columns, depth = args[4:9]
-            corners = (top, side), (top, side), (top, 0), (0, side)
-            views = [
-                view and view.at(*corner) for view, corner in zip(_cursors(builder, kinds, args), corners, strict=True)
-            ]
-            item = context.get_value_type(kinds[2].item)
-            scaled = args[9:] and (Cursor.unpack(builder, kinds[9], args[9]).at(top, side), args[10])
-            body = partial(_accumulate, builder, views, item, depth, lower, scaled)
+            top, side, rows, columns = args[4:8]
+            views = [view and view.at(top, side) for view in _cursors(builder, kinds, args[:2])]
+            terms = []
+            for kind, value, combine in zip(kinds[2:4], args[2:4], (builder.fadd, builder.fsub), strict=True):
+                if kind != types.none:
+                    *factors, depth = cgutils.unpack_tuple(builder, value)
+                    left, right = _cursors(builder, kind, factors)
+                    item = context.get_value_type(kind[0].item)
+                    terms.append(_Term(left.at(top), right.at(0, side), depth, item, combine))
+            body = partial(_accumulate, builder, views, terms, args[8] if args[8:] else None, lower)
             _for_each_shape(builder, [rows] if lower else [rows, columns], (max_rows, max_columns), body)
 
         return types.none, emit
@@ -108,7 +111,10 @@ def dot_products(max_depth: int) -> Callable[..., None]:
     def define(*kinds: types.Type) -> Definition:
         def emit(context: Any, builder: ir.IRBuilder, args: list[ir.Value]) -> None:
             _for_each_shape(
-                builder, args[5:], (max_depth,), partial(_dot_rows, builder, _cursors(builder, kinds, args), args[4])
+                builder,
+                args[5:],
+                (max_depth,),
+                partial(_dot_rows, builder, _cursors(builder, kinds, args[:4]), args[4]),
             )
 
         return types.none, emit

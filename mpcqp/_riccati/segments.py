@@ -5,8 +5,8 @@ With λ the costate at a segment's end, the cost-to-go from one of its stages is
     ½ x'P x + x'V λ − ½ λ'W λ + p'x + ĉ'λ,
 
 where V is the paper's C_t and W its Q̂u. Algorithm 4 is Algorithm 1 on this form in (λ, x), so
-one elimination gives K and M together, and `gains` holds both in triangular form:
-u_j = gains[j] · (λ, x, u_0..u_{j-1}) + k_j. The way down therefore needs no new factorisation.
+one Cholesky elimination of u gives K and M together. Its rows L hold both in triangular form:
+L_j · (λ, x, u_0..u_j) + k_j = 0. The way down therefore needs no new factorisation.
 """
 
 from .._jit.kernel import inline, kernel
@@ -28,8 +28,8 @@ class Level(Record):
     team: Team
     preliminary: float  # the preliminary P_N is this multiple of diag(curvature)
     cost_to_go: Vecs3  # [block]: [V P]
-    gains: Vecs3  # [block, input]; on the diagonal, the inverse of the pivot
-    work: Vecs3  # [share]: the symmetric matrix in (λ, x, u) that a stage eliminates u from
+    factors: Vecs3  # [block, input]: L, with −1 / L_jj on the diagonal
+    work: Vecs3  # [share]: P F, and at the end W
     product: Vecs3  # [share]: E with its rows weighted
     vector: Vecs2  # [share]: one in (λ, x, u), then one in x
 
@@ -38,39 +38,40 @@ level_at = record_at(Level)
 
 
 @inline
-def _factor_stage(level: Level, b: int, work: Vecs2, T: Vecs2) -> None:
-    """The loop body of Algorithm 4. `work[:nx, :nx]` accumulates −W."""
+def _factor_stage(level: Level, b: int, PF: Vecs2, weighted_E: Vecs2) -> None:
+    """The loop body of Algorithm 4, but for W."""
     stages = level.stages
     nx, nu, ng = stages.nx, stages.nu, stages.row_count[b]
     nz = nx + nu
-    F, weight, gains = at_block(stages.dynamics, b), stages.weight[b], level.gains[b]
-    later, now, M = level.cost_to_go[b + 1], level.cost_to_go[b], work[nx:, nx:]
-    # F'P borrows the place of F'V, which keeps a stage within the first-level cache.
-    matmul(work[nx:], None, F.T, later[:, nx:], nz, nx, nx, FULL)
-    matmul(M, at_block(stages.hessian, b), work[nx:], F, nz, nz, nx, 0)
-    matmul(work[nx:], None, F.T, later, nz, nx, nx, FULL)
+    F, H, E = at_block(stages.dynamics, b), at_block(stages.hessian, b), at_block(stages.rows, b)
+    A, B, weight, L = F, F[:, nx:], stages.weight[b], level.factors[b]
+    V_next, P_next = level.cost_to_go[b + 1], level.cost_to_go[b + 1, :, nx:]
+    V, P = level.cost_to_go[b], level.cost_to_go[b, :, nx:]
+
+    matmul(PF, None, (P_next.T, F, nx), None, nx, nz, FULL)
+    matmul(L, None, (B.T, V_next, nx), None, nu, nx, FULL)
+    matmul(L[:, nx:], H[nx:], (B.T, PF, nx), None, nu, nz, nx)
     if ng > 0:
-        E = at_block(stages.rows, b)
         for r in range(ng):
             for i in range(nz):
-                T[r, i] = weight[nz + r] * E[r, i]
-        matmul(M, M, E.T, T, nz, nz, ng, 0)
+                weighted_E[r, i] = weight[nz + r] * E[r, i]
+        matmul(L[:, nx:], L[:, nx:], (E[:, nx:].T, weighted_E, ng), None, nu, nz, nx)
+        matmul(P, H, (E.T, weighted_E, ng), None, nx, nx, 0)
 
     for j in range(nu - 1, -1, -1):
         i = 2 * nx + j
-        row, typical = work[i], stages.curvature[nx + j]
+        row, typical = L[j], stages.curvature[nx + j]
         scale = row[i] + typical
         pivot = row[i] + (weight[nx + j] + stages.proximal * typical)
         for k in range(nu - 1, j, -1):  # ahead of the rest of its row, which then hides the division
-            pivot += gains[k, i] * work[2 * nx + k, i]
+            pivot -= L[k, i] * L[k, i]
         replacement = REPLACEMENT_PIVOT * typical + SINGULAR_PIVOT * abs(scale) + abs(pivot)
-        inverse = -1.0 / where(pivot < SINGULAR_PIVOT * scale, replacement, pivot)
-        eliminate(row, gains[j], gains[j + 1 :, i], work[i + 1 :], inverse, i, nu - 1 - j)
-        gains[j, i] = inverse
+        inverse = 1.0 / sqrt(where(pivot < SINGULAR_PIVOT * scale, replacement, pivot))
+        eliminate(row, L[j + 1 :, i], L[j + 1 :], inverse, i, nu - 1 - j)
+        row[i] = -inverse
 
-    matmul(work, work, gains.T, work[2 * nx :], nx, nx, nu, 0)
-    matmul(now, work[nx:], gains[:, nx:].T, work[2 * nx :], nx, 2 * nx, nu, nx)
-    P = now[:, nx:]
+    matmul(V, None, (A.T, V_next, nx), (L[:, nx:].T, L, nu), nx, nx, FULL)
+    matmul(P, P if ng > 0 else H, (A.T, PF, nx), (L[:, nx:].T, L[:, nx:], nu), nx, nx, 0)
     for i in range(nx):
         P[i, i] += weight[i]
         for j in range(i):
@@ -82,7 +83,7 @@ def _carry_linear_terms(level: Level, b: int, carry: Vecs) -> None:
     """Take `carry` = (ĉ, p) one stage back. Leaves p in `costate` and k in `step`."""
     stages = level.stages
     nx, nu = stages.nx, stages.nu
-    gains, k = level.gains[b], stages.step[b, nx:]
+    L, k = level.factors[b], stages.step[b, nx:]
     slope, pull = carry[nx + nx + nu :], carry[2 * nx :]
     later = level.cost_to_go[b + 1]
     defect, drifts = stages.defect[b], stages.defect[b, 0] != 0.0
@@ -96,18 +97,18 @@ def _carry_linear_terms(level: Level, b: int, carry: Vecs) -> None:
     for j in range(nu - 1, -1, -1):
         total = pull[j]
         for i in range(nu - 1, j, -1):
-            total += gains[i, 2 * nx + j] * pull[i]
-        pull[j] = total
-        k[j] = total * gains[j, 2 * nx + j]
-    vecmat(carry, carry, pull, gains, 2 * nx, nu)
+            total += L[i, 2 * nx + j] * pull[i]
+        pull[j] = total * L[j, 2 * nx + j]
+        k[j] = -pull[j]
+    vecmat(carry, carry, pull, L, 2 * nx, nu)
     p = stages.costate[b]
     for i in range(nx):
         p[i] = carry[nx + i]
 
 
 @inline
-def _write_reduced_stage(level: Level, group: int, first: Vecs2, minus_W: Vecs2) -> None:
-    """Theorem 1's stage, with B̂ = L and Q̂u = I in place of W = L L', so that Ĝ stays regular."""
+def _write_reduced_stage(level: Level, group: int, first: Vecs2, W: Vecs2) -> None:
+    """Theorem 1's stage, with B̂ B̂' = W and Q̂u = I in place of B̂ = Q̂u = W, so that Ĝ stays regular."""
     nx = level.stages.nx
     F, H = level.reduced.dynamics.values[group], level.reduced.hessian.values[group]
     for i in range(nx):
@@ -116,17 +117,17 @@ def _write_reduced_stage(level: Level, group: int, first: Vecs2, minus_W: Vecs2)
             H[i, j] = first[i, nx + j]
         H[i, i] -= level.preliminary * level.stages.curvature[i]
         H[nx + i, nx + i] = 1.0
-    L = F[:, nx:]
+    B = F[:, nx:]
     for j in range(nx):
         inverse = splat(0.0)
         for i in range(j, nx):
-            entry = -minus_W[i, j]
+            entry = W[i, j]
             for c in range(j):
-                entry -= L[i, c] * L[j, c]
+                entry -= B[i, c] * B[j, c]
             if i == j:
-                entry = maximum(entry, 0.0) - _JITTER * minus_W[j, j]
+                entry = maximum(entry, 0.0) + _JITTER * W[j, j]
                 inverse = where(entry > 0.0, 1.0 / sqrt(entry), 0.0)
-            L[i, j] = entry * inverse
+            B[i, j] = entry * inverse
 
 
 @kernel
@@ -143,8 +144,6 @@ def reduce_segments(level: Level, group: int) -> None:
         for i in range(nx):
             last[i, i] = 1.0
             last[i, nx + i] = level.preliminary * stages.curvature[i]
-            for j in range(nx):
-                work[i, j] = 0.0
     for i in range(2 * nx):
         carry[i] = 0.0
     for b in range(end - 1, first - 1, -1):
@@ -152,6 +151,8 @@ def reduce_segments(level: Level, group: int) -> None:
             _factor_stage(level, b, work, level.product[share])
         _carry_linear_terms(level, b, carry)
     if stale:
+        rows = level.factors[first]  # those of the later blocks follow on
+        matmul(work, None, (rows.T, rows, stages.length * stages.nu), None, nx, nx, 0)
         _write_reduced_stage(level, group, level.cost_to_go[first], work)
     for i in range(nx):
         level.reduced.defect[2 * group, i] = carry[i]
@@ -169,16 +170,16 @@ def expand_segments(level: Level, group: int) -> None:
         known[i] = reduced.costate[2 * group + 1, i]
         stages.step[first, i] = reduced.step[2 * group, i]
     for b in range(first, end):
-        gains, z, costate = level.gains[b], stages.step[b], stages.costate[b]
+        L, z, costate = level.factors[b], stages.step[b], stages.costate[b]
         for i in range(nx):
             known[nx + i] = z[i]
         u = z[nx:]
-        matvec(u, u, gains, known, nu, 2 * nx)
-        for j in range(1, nu):
+        matvec(u, u, L, known, nu, 2 * nx)
+        for j in range(nu):
             total = u[j]
             for i in range(j):
-                total += gains[j, 2 * nx + i] * u[i]
-            u[j] = total
+                total += L[j, 2 * nx + i] * u[i]
+            u[j] = total * L[j, 2 * nx + j]
         matvec(costate, costate, level.cost_to_go[b], known, nx, 2 * nx)
         matvec(stages.step[b + 1], stages.defect[b], at_block(stages.dynamics, b), z, nx, nx + nu)
     # Both sides of a seam take the values from above, so that the residual shows any error there.

@@ -44,8 +44,8 @@ def new_tree(stages: Stages, layouts: list[Layout], team: Team) -> Tree:
             team=team,
             preliminary=0.0 if levels else _PRELIMINARY_COST,
             cost_to_go=vecs(layout.blocks, nx, 2 * nx),
-            gains=vecs(layout.blocks, nu, 2 * nx + nu),
-            work=scratch_for(team, 2 * nx + nu, (2 * nx + nu) | 1),  # an odd stride spreads over the cache
+            factors=vecs(layout.blocks, nu, 2 * nx + nu),
+            work=scratch_for(team, nx, (nx + nu) | 1),  # an odd stride spreads over the cache
             product=scratch_for(team, stages.ng, (nx + nu) | 1),
             vector=scratch_for(team, 3 * nx + nu),
         )
