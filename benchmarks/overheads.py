@@ -36,16 +36,20 @@ def python_and_batches(report: Report) -> None:
 
     problem = mpcqp.Problem(**masses(32))
     starts = 0.5 * np.random.default_rng(0).normal(size=(100 if report.quick else 4000, problem.nx))
-    solver, problems = mpcqp.Solver(problem, threads=1), [problem.replace(x0=x0) for x0 in starts]
+    plants = [problem.A * decay for decay in np.linspace(0.98, 1, len(starts))]
+    problems = [problem.replace(x0=x0, A=A) for x0, A in zip(starts, plants, strict=True)]
+    solver, other = (mpcqp.Solver(problem, threads=1) for _ in range(2))
     runs = [
         lambda: [(solver.update(x0=x0), solver.solve(False)) for x0 in starts],
         lambda: mpcqp.solve_batch(problem, x0=starts, progress=False),
+        lambda: [(other.update(x0=x0, A=A), other.solve(False)) for x0, A in zip(starts, plants, strict=True)],
         lambda: mpcqp.solve_batch(problems, progress=False),
     ]
-    loop, states, many = np.median([[seconds(run) for run in runs] for _ in range(5)], 0)
+    loop, states, other_loop, many = np.median([[seconds(run) for run in runs] for _ in range(5)], 0)
     report.text(
-        f"{len(starts)} cold solves of `masses` at N = 32 take {duration(loop)} in a one-thread loop. `solve_batch` is "
-        f"{loop / states:.2f} times as fast from initial states, and {loop / many:.2f} times from separate problems."
+        f"{len(starts)} cold solves of `masses` at N = 32 take {duration(loop)} in a one-thread loop that updates x0, "
+        f"and `solve_batch` is {loop / states:.2f} times as fast. If A changes too, the loop takes "
+        f"{duration(other_loop)}, and `solve_batch` on separate problems is {other_loop / many:.2f} times as fast."
     )
 
 
