@@ -1,4 +1,4 @@
-"""What depends on the processor: its atomic operations and floating-point mode."""
+"""What depends on the processor: its caches, atomic operations and floating-point mode."""
 
 import platform
 import sys
@@ -8,8 +8,10 @@ from llvmlite import ir
 from numba.core import cgutils, types
 
 from .kernel import ADDRESS, I32, I64, Definition, call_llvm, primitive
+from .vector import LANES
 from .views import Cursor
 
+CACHE_LINE = 64
 _X86 = platform.machine().lower() in ("x86_64", "amd64")
 _FLUSH_TO_ZERO, _DENORMALS_ARE_ZERO = 0x8000, 0x0040
 
@@ -40,6 +42,18 @@ def compare_and_swap(view: types.Type, expected: types.Type, value: types.Type) 
         return builder.extract_value(builder.cmpxchg(_word(builder, view, args), *args[1:], "acq_rel", "acquire"), 1)
 
     return types.boolean, emit
+
+
+@primitive
+def prefetch(view: types.Type, count: types.Type) -> Definition:
+    """Start to fetch the first `count` Vecs of a view into the second-level cache. Any address is harmless."""
+
+    def emit(context: Any, builder: ir.IRBuilder, args: list[ir.Value]) -> None:
+        start, size = Cursor.unpack(builder, view, args[0]).pointer, builder.mul(args[1], I64(8 * LANES))
+        with cgutils.for_range_slice(builder, I64(0), size, I64(CACHE_LINE)) as (offset, _):
+            call_llvm(builder, "llvm.prefetch.p0", ir.VoidType(), builder.gep(start, [offset]), I32(0), I32(2), I32(1))
+
+    return types.none, emit
 
 
 @primitive

@@ -17,10 +17,10 @@ from numba.core.typing.templates import AttributeTemplate, infer_getattr
 from numba.extending import models, register_model
 
 from .kernel import ADDRESS, I64, Definition, primitive, tag
+from .machine import CACHE_LINE
 from .vector import LANES
 from .views import CHECKED, ViewType
 
-_CACHE_LINE = 64
 _addressof = ctypes.addressof
 _first_byte: Any = ctypes.c_char.from_buffer
 _Field = tuple[types.Type, int]  # its type, and its offset in words
@@ -36,8 +36,8 @@ def address_of(array: np.ndarray) -> int:
 
 def zeros(*shape: int, dtype: type = np.float64) -> np.ndarray:
     """Zeros on cache lines of their own. Large arrays take no memory until they are written."""
-    memory = np.zeros(math.prod(shape) + 2 * _CACHE_LINE // 8)
-    return np.ndarray(shape, dtype, memory, -_addressof(_first_byte(memory)) % _CACHE_LINE)
+    memory = np.zeros(math.prod(shape) + 2 * CACHE_LINE // 8)
+    return np.ndarray(shape, dtype, memory, -_addressof(_first_byte(memory)) % CACHE_LINE)
 
 
 def vecs(*shape: int) -> np.ndarray:

@@ -10,6 +10,7 @@ L_j · (λ, x, u_0..u_j) + k_j = 0. The way down therefore needs no new factoris
 """
 
 from .._jit.kernel import inline, kernel
+from .._jit.machine import prefetch
 from .._jit.record import Record, record_at
 from .._jit.team import Team, share_of
 from .._jit.vector import any_lane, maximum, splat, sqrt, where
@@ -27,6 +28,7 @@ class Level(Record):
     above: Stages  # the same stages, laid out as the next level needs them
     team: Team
     preliminary: float  # the preliminary P_N is this multiple of diag(curvature)
+    prefetches: int  # whether to fetch blocks two ahead
     cost_to_go: Vecs3  # [block]: [V P]
     factors: Vecs3  # [block, input]: L, with −1 / L_jj on the diagonal
     work: Vecs3  # [share]: P F, and at the end W
@@ -134,7 +136,7 @@ def _write_reduced_stage(level: Level, group: int, first: Vecs2, W: Vecs2) -> No
 def reduce_segments(level: Level, group: int) -> None:
     """Algorithm 4. Only the linear terms are redone if the group's factors still hold."""
     stages = level.stages
-    nx = stages.nx
+    nx, nu = stages.nx, stages.nu
     share = share_of(level.team, group, stages.groups)
     work, carry = level.work[share], level.vector[share]
     first, end = blocks_of(stages, group)
@@ -147,12 +149,16 @@ def reduce_segments(level: Level, group: int) -> None:
     for i in range(2 * nx):
         carry[i] = 0.0
     for b in range(end - 1, first - 1, -1):
+        if level.prefetches:
+            prefetch(level.factors[b - 2, 0], nu * (2 * nx + nu))
+            prefetch(stages.gradient[b - 2], nx + nu)
+            prefetch(stages.defect[b - 2], nx)
         if stale:
             _factor_stage(level, b, work, level.product[share])
         _carry_linear_terms(level, b, carry)
     if stale:
         rows = level.factors[first]  # those of the later blocks follow on
-        matmul(work, None, (rows.T, rows, stages.length * stages.nu), None, nx, nx, 0)
+        matmul(work, None, (rows.T, rows, stages.length * nu), None, nx, nx, 0)
         _write_reduced_stage(level, group, level.cost_to_go[first], work)
     for i in range(nx):
         level.reduced.defect[2 * group, i] = carry[i]
@@ -170,6 +176,9 @@ def expand_segments(level: Level, group: int) -> None:
         known[i] = reduced.costate[2 * group + 1, i]
         stages.step[first, i] = reduced.step[2 * group, i]
     for b in range(first, end):
+        if level.prefetches:
+            prefetch(level.factors[b + 2, 0], nu * (2 * nx + nu))
+            prefetch(level.cost_to_go[b + 2, 0], 2 * nx * nx)
         L, z, costate = level.factors[b], stages.step[b], stages.costate[b]
         for i in range(nx):
             known[nx + i] = z[i]

@@ -15,6 +15,8 @@ from .stages import Stages, at_block, new_pool, new_stages
 # The lowest segments end in this share of the typical curvature, in place of the paper's P_N = 0.
 # It keeps G regular where R is not, and stabilises modes that the stage cost does not see.
 _PRELIMINARY_COST = 0.1
+# Prefetching pays only for factors that outgrow the caches, in blocks small beside them.
+_CACHED_BYTES, _LARGEST_PREFETCH = 12 << 20, 32 << 10
 
 
 class Tree(Record):
@@ -37,12 +39,14 @@ def new_tree(stages: Stages, layouts: list[Layout], team: Team) -> Tree:
         reduced = _reduced_stages(layout_of(layout.segments, 1), stages)
         above = _reduced_stages(layouts[depth], stages) if depth < len(layouts) else reduced
         nx, nu = stages.nx, stages.nu
+        block_bytes = 8 * LANES * (2 * nx * nx + nu * (2 * nx + nu))
         level = Level(
             stages=stages,
             reduced=reduced,
             above=above,
             team=team,
             preliminary=0.0 if levels else _PRELIMINARY_COST,
+            prefetches=block_bytes * layout.blocks > _CACHED_BYTES and block_bytes < _LARGEST_PREFETCH,
             cost_to_go=vecs(layout.blocks, nx, 2 * nx),
             factors=vecs(layout.blocks, nu, 2 * nx + nu),
             work=scratch_for(team, nx, (nx + nu) | 1),  # an odd stride spreads over the cache
