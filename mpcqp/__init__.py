@@ -1,12 +1,12 @@
 """A fast, exact QP solver for linear model predictive control."""
 
-from ._batch import solve_batch
-from ._compile import precompile
 from ._control.controller import ControlError, Controller, ControlWarning, Prediction
 from ._control.simulation import Simulation, simulate
-from ._problem import Problem
-from ._solution import Solution, Status
-from ._solver import Solver, solve
+from ._problem.problem import Problem
+from ._solver.batch import solve_batch
+from ._solver.compile import precompile
+from ._solver.solution import Solution, Status
+from ._solver.solver import Solver, solve
 
 __version__ = "0.1.0"
 __all__ = [

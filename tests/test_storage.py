@@ -8,7 +8,7 @@ import pytest
 from generators import random_problem
 
 import mpcqp
-from mpcqp._fields import FIELDS
+from mpcqp._problem.fields import FIELDS
 
 DATA = Path(__file__).parent / "data"
 

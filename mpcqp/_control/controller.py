@@ -4,22 +4,19 @@ from __future__ import annotations
 
 import warnings
 from copy import deepcopy
-from typing import TYPE_CHECKING, Any, Literal, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 
-from .._arrays import clean, refuse_unknown, whole_number
-from .._fields import FIELDS
-from .._problem import Data, Problem
-from .._settings import NAMES as SETTINGS
-from .._solution import Solution, Status
-from .._solver import Solver
+from .._problem.arrays import clean, refuse_unknown, whole_number
+from .._problem.fields import FIELDS
+from .._problem.problem import Data, Problem
+from .._solver.settings import NAMES as SETTINGS
+from .._solver.solution import Solution, Status
+from .._solver.solver import Solver
 from .formulation import LIMITS, PENALTIES, WEIGHTS, Formulation
 from .plant import is_system, make_plant, system_options
 from .signals import SIGNALS, Signal, make_signal, signal_size
-
-if TYPE_CHECKING:
-    from .simulation import Simulation
 
 _OPTIONS = ("A", "B", "C", "D", "E", "dt", "continuous", "QN", *WEIGHTS, *LIMITS, *PENALTIES)
 
@@ -28,7 +25,7 @@ class ControlError(RuntimeError):
     """A controller's problem was not solved. `solution` says why."""
 
     solution: Solution
-    simulation: Simulation | None = None
+    simulation: Any = None
     """The run up to the failed step, if this came from `simulate`."""
 
 

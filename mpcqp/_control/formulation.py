@@ -9,9 +9,9 @@ from typing import Any
 
 import numpy as np
 
-from .._arrays import clean
-from .._fields import Field
-from .._validation import check_order, check_semidefinite, symmetric
+from .._problem.arrays import clean
+from .._problem.fields import Field
+from .._problem.validation import check_order, check_semidefinite, symmetric
 from .plant import Plant
 
 WEIGHTS = dict(Q="nx", Qy="ny", R="nu", R_rate="nu")

@@ -5,9 +5,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._arrays import clean, matrix_size, positive_number, real_array
-from .._fields import Field
-from .._validation import plant_sizes
+from .._problem.arrays import clean, matrix_size, positive_number, real_array
+from .._problem.fields import Field
+from .._problem.validation import plant_sizes
 
 _STAGED, _CONSTANT = Field("matrix", ("rows", "columns")), Field("matrix", ("rows", "columns"), staged=False)
 

@@ -4,8 +4,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._arrays import clean, real_array
-from .._fields import Field
+from .._problem.arrays import clean, real_array
+from .._problem.fields import Field
 from .plant import Plant
 
 SIGNALS = ("x_ref", "y_ref", "u_ref", "d")

@@ -9,11 +9,12 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from .._arrays import clean, refuse_unknown, whole_number
-from .._fields import Field
-from .._problem import Data
-from .._progress import Progress
-from .._solution import Status
+from .._problem.arrays import clean, refuse_unknown, whole_number
+from .._problem.fields import Field
+from .._problem.problem import Data
+from .._report.plots import plot_simulation
+from .._report.progress import Progress
+from .._solver.solution import Status
 from .controller import ControlError, Controller, state_vector
 from .signals import SIGNALS
 
@@ -37,9 +38,8 @@ class Simulation:
 
     def plot(self) -> Figure:
         """Draw the outputs and inputs with their limits and references. Needs matplotlib."""
-        from .plots import plot_simulation
-
-        return plot_simulation(self)
+        solved = [status is Status.SOLVED for status in self.statuses]
+        return plot_simulation(self.t, self.x, self.y, self.u, solved, self._drawn, self._timed)
 
     def __repr__(self) -> str:
         failed = sum(status is not Status.SOLVED for status in self.statuses)

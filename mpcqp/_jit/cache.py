@@ -24,7 +24,7 @@ def _fingerprint() -> str:
     """numba notices edits only to an entry point's own file, so its name carries a hash of all the kernels."""
     package, digest = Path(__file__).parents[1], hashlib.sha256(b"checked" if CHECKED else b"")
     for folder in _KERNEL_FOLDERS:
-        for path in sorted((package / folder).glob("*.py")):
+        for path in sorted((package / folder).rglob("*.py")):
             digest.update(path.read_bytes())
     return digest.hexdigest()[:16]
 

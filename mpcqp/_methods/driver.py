@@ -6,12 +6,13 @@ from .._jit.kernel import inline, kernel
 from .._jit.team import parallel_for
 from .._riccati.engine import use_tree
 from .._riccati.stages import blocks_of, mark_stale
-from .active_set import active_set_iteration, is_wandering, start_active_set
-from .barrier import guess_working_set
-from .interior_point import interior_point_iteration, remaining_error, start_interior_point
-from .kkt import check
-from .points import clear_group, copy_rows, row_total, tidy_and_check
-from .shift import shift_working_set
+from .active_set.method import active_set_iteration, is_wandering, start_active_set
+from .active_set.shift import shift_working_set
+from .active_set.working_set import CLEAR, KEEP
+from .interior_point.barrier import guess_working_set
+from .interior_point.method import interior_point_iteration, remaining_error, start_interior_point
+from .optimality.kkt import check
+from .optimality.points import clear_group, copy_rows, row_total, tidy_and_check
 from .state import (
     ACTIVE_SET,
     AUTO,
@@ -25,7 +26,6 @@ from .state import (
     UNBOUNDED,
     Work,
 )
-from .working_set import CLEAR, KEEP
 
 COLD, WARM, SHIFTED = range(3)
 PHASES = ("active set", "interior start", "interior point", "exact finish")

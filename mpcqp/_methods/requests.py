@@ -8,11 +8,11 @@ from .._jit.views import Floats, Ints, floats_at, with_width
 from .._linalg.transpose import lanes_to_packed
 from .._riccati.engine import matrices_changed, use_tree
 from .._riccati.stages import blocks_of
+from .active_set.working_set import KEEP, forget_rows, solve_working_set
 from .driver import COLD, advance, begin, conclude
 from .model import load_fields, survey_bounds
 from .state import RUNNING, TIME_LIMIT, Work
 from .units import find_units
-from .working_set import KEEP, forget_rows, solve_working_set
 
 START, RESUME, STOP, FACTOR, BATCH = range(5)
 HEADER = (

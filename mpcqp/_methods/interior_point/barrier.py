@@ -11,13 +11,13 @@ so the engine sees one weight for each row, however many sides are soft.
 
 import math
 
-from .._jit.kernel import inline, kernel
-from .._jit.vector import Mask, Vec, any_lane, count_lanes, lane_max, lane_sum, maximum, minimum, splat, sqrt, where
-from .._riccati.stages import blocks_of
-from .kkt import FIRST_FREE_SLOT, evaluate_group, extend_to_rows
-from .model import LOWER, UPPER, bounded_in, bounds_of, is_input, penalties_of
-from .points import add_step, clear_group, clear_rows, pose_from_inputs, push_row, row_total
-from .state import Work, units_at
+from ..._jit.kernel import inline, kernel
+from ..._jit.vector import Mask, Vec, any_lane, count_lanes, lane_max, lane_sum, maximum, minimum, splat, sqrt, where
+from ..._riccati.stages import blocks_of
+from ..model import LOWER, UPPER, bounded_in, bounds_of, is_input, penalties_of
+from ..optimality.kkt import FIRST_FREE_SLOT, evaluate_group, extend_to_rows
+from ..optimality.points import add_step, clear_group, clear_rows, pose_from_inputs, push_row, row_total
+from ..state import Work, units_at
 
 ABSENT, INEQUALITY, EQUALITY = 0.0, 1.0, 2.0
 PAIRS, PRODUCTS, SLOPES, CURVATURES, SHORTENING, SIZE, VIOLATION, LINEAR_LEVEL, PENALTY = range(

@@ -6,16 +6,16 @@ from typing import Any, Literal
 
 import numpy as np
 
-from . import _verbose
-from ._arrays import is_finite
-from ._fields import ALL_BITS, BITS, FIELDS, Structure, varies
-from ._methods.driver import COLD, SHIFTED, WARM
-from ._methods.requests import FACTOR, RESUME, START, STOP
-from ._methods.state import RUNNING, SOLVED
-from ._problem import Data, Problem, clean_changes, from_parts, pack
-from ._settings import Settings, check_settings
-from ._solution import Solution
-from ._workspace import Workspace
+from .._methods.driver import COLD, SHIFTED, WARM
+from .._methods.requests import FACTOR, RESUME, START, STOP
+from .._methods.state import RUNNING, SOLVED
+from .._problem.arrays import is_finite
+from .._problem.fields import ALL_BITS, BITS, FIELDS, Structure, varies
+from .._problem.problem import Data, Problem, clean_changes, from_parts, pack
+from . import verbose
+from .settings import Settings, check_settings
+from .solution import Solution
+from .workspace import Workspace
 
 _STARTS = {False: COLD, True: WARM, "shift": SHIFTED}
 _SLICE_SECONDS = 0.02  # compiled code returns about this often, so that Ctrl-C is noticed
@@ -152,15 +152,15 @@ class Solver:
     def _finish(self, flat: np.ndarray, began: float) -> None:
         settings, workspace = self._settings, self._workspace
         if settings.verbose:
-            _verbose.print_heading(self._structure.sizes, workspace.plan)
-            _verbose.print_iteration(workspace.work)
+            verbose.print_heading(self._structure.sizes, workspace.plan)
+            verbose.print_iteration(workspace.work)
         while flat.item(0) == RUNNING:
             if settings.time_limit is not None and perf_counter() - began >= settings.time_limit:
                 workspace.run(STOP, 0, 0, 0, flat)
                 return
             workspace.run(RESUME, 0, 0, self._budget, flat)
             if settings.verbose:
-                _verbose.print_iteration(workspace.work)
+                verbose.print_iteration(workspace.work)
 
     def feedback_gain(self) -> np.ndarray:
         """du_0/dx_0 at the last solution, (nu, nx). It holds for as long as the active set stays.

@@ -1,7 +1,7 @@
 """Compiling ahead of the first solve."""
 
-from . import _threads
-from ._methods.entry import run_team, submit
+from .._methods.entry import run_team, submit
+from . import pool
 
 
 def precompile() -> None:
@@ -10,5 +10,5 @@ def precompile() -> None:
     `python -m mpcqp` does the same from a shell, to fill the cache when an image is built.
     """
     submit()
-    _threads.start_pool()
+    pool.start_pool()
     run_team()

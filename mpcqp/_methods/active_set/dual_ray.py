@@ -7,13 +7,13 @@ which row to let go.
 
 import math
 
-from .._jit.kernel import inline, kernel
-from .._jit.team import parallel_for
-from .._jit.vector import Vec, lane_max, maximum, splat, where
-from .._riccati.stages import blocks_of
-from .model import bounded_in, bounds_of, penalties_of
-from .points import copy_rows, row_total
-from .state import Work, largest, units_at
+from ..._jit.kernel import inline, kernel
+from ..._jit.team import parallel_for
+from ..._jit.vector import Vec, lane_max, maximum, splat, where
+from ..._riccati.stages import blocks_of
+from ..model import bounded_in, bounds_of, penalties_of
+from ..optimality.points import copy_rows, row_total
+from ..state import Work, largest, units_at
 from .working_set import refine
 
 _SPEED, _URGENCY = range(2)

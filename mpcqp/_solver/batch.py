@@ -12,20 +12,20 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from . import _threads
-from ._arrays import is_finite, real_array, whole_number
-from ._fields import ALL_BITS, Structure
-from ._jit.record import address_of
-from ._methods.driver import COLD
-from ._methods.requests import BATCH, START
-from ._planning import plan
-from ._problem import Data, Problem
-from ._progress import Progress
-from ._riccati.layout import ceil_div
-from ._settings import Settings, check_settings
-from ._solution import Solution
-from ._solver import Solver, check_problem
-from ._workspace import BATCH_SIZE, Workspace
+from .._jit.record import address_of
+from .._methods.driver import COLD
+from .._methods.requests import BATCH, START
+from .._problem.arrays import is_finite, real_array, whole_number
+from .._problem.fields import ALL_BITS, Structure
+from .._problem.problem import Data, Problem
+from .._report.progress import Progress
+from .._riccati.layout import ceil_div
+from . import pool
+from .planning import plan
+from .settings import Settings, check_settings
+from .solution import Solution
+from .solver import Solver, check_problem
+from .workspace import BATCH_SIZE, Workspace
 
 _TYPICAL_ITERATIONS = 8
 _LOCAL_CHUNK_SECONDS, _REMOTE_CHUNK_SECONDS = 0.01, 0.5
@@ -125,7 +125,7 @@ def solve_batch(
     `progress` is shown on a terminal unless it is False. The settings are those of `Solver`.
     """
     checked = check_settings(settings)
-    threads, alone = checked.threads or _threads.available(), replace(checked, threads=1)
+    threads, alone = checked.threads or pool.available(), replace(checked, threads=1)
     states = None if x0 is None else _initial_states(problems, x0)
     listed = _checked_problems(problems if states is None else [problems], alone)
     count = len(listed if states is None else states)
@@ -142,13 +142,13 @@ def solve_batch(
     solutions: list[Any] = [None] * count
     workspaces: dict[int, Any] | None = None if executor else {}
     with (
-        nullcontext(executor) if executor else ThreadPoolExecutor(threads) as pool,
+        nullcontext(executor) if executor else ThreadPoolExecutor(threads) as workers,
         Progress("solving", count, progress) as bar,
     ):
         futures = {}
         try:
             for chunk in chunks:
-                futures[pool.submit(_solve_chunk, chunk, alone, workspaces)] = chunk
+                futures[workers.submit(_solve_chunk, chunk, alone, workspaces)] = chunk
             for future in as_completed(futures):
                 chunk = futures[future]
                 try:

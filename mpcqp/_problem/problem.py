@@ -7,10 +7,10 @@ from typing import TYPE_CHECKING, Any, TypeAlias
 
 import numpy as np
 
-from ._arrays import clean_field, refuse_unknown, whole_number
-from ._fields import BOUND_PAIRS, FIELDS, Sizes, Structure, structure_of, varies
-from ._jit.record import address_of
-from ._validation import check_memory, clean_fields, find_sizes
+from .._jit.record import address_of
+from .arrays import clean_field, refuse_unknown, whole_number
+from .fields import BOUND_PAIRS, FIELDS, Sizes, Structure, structure_of, varies
+from .validation import check_memory, clean_fields, find_sizes
 
 if TYPE_CHECKING:
     from scipy.sparse import csc_matrix
@@ -129,8 +129,7 @@ class Problem:
         return {"horizon": self.horizon} | {name: getattr(self, name) for name in names}
 
     def _stagewise(self, name: str) -> np.ndarray:
-        """A stage field with its time axis."""
-        return np.broadcast_to(getattr(self, name), (self.horizon, *self._structure.sizes.of(name)))
+        return self._structure.stagewise(self._data, name)
 
     def replace(self, **changes: Data) -> Problem:
         """A problem of the same sizes with some fields changed. None restores a field's default."""
@@ -144,20 +143,20 @@ class Problem:
         z is (x_0, u_0, x_1, u_1, ..., x_N), then one slack for each soft row. P is the whole
         symmetric matrix. The objective equals this problem's, soft penalties included.
         """
-        from ._sparse_qp import to_qp
+        from .sparse_qp import to_qp
 
-        return to_qp(self)
+        return to_qp(self._structure, self._data)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the problem to exactly `path`, as an .npz archive. An old file is replaced whole or not at all."""
-        from ._storage import save_arguments
+        from .storage import save_arguments
 
         save_arguments(self._arguments(), path)
 
     @classmethod
     def load(cls, path: str | os.PathLike[str]) -> Problem:
         """Read what `save` wrote. Raises ValueError if the file is damaged, foreign or from a newer release."""
-        from ._storage import load_arguments
+        from .storage import load_arguments
 
         arguments = load_arguments(path)
         try:

@@ -6,14 +6,14 @@ of the terms", and one in natural units, which has no "1 +" and so does not let 
 
 import math
 
-from .._jit.kernel import inline, kernel
-from .._jit.team import parallel_for
-from .._jit.vector import Vec, any_lane, lane_max, lane_sum, maximum, minimum, splat, where
-from .._jit.views import Vecs
-from .._linalg.products import matvec, vecmat
-from .._riccati.stages import at_block, blocks_of
-from .model import bounded_in, bounds_of, penalties_of
-from .state import Work, largest, scratch_of, total, units_at
+from ..._jit.kernel import inline, kernel
+from ..._jit.team import parallel_for
+from ..._jit.vector import Vec, any_lane, lane_max, lane_sum, maximum, minimum, splat, where
+from ..._jit.views import Vecs
+from ..._linalg.products import matvec, vecmat
+from ..._riccati.stages import at_block, blocks_of
+from ..model import bounded_in, bounds_of, penalties_of
+from ..state import Work, largest, scratch_of, total, units_at
 
 _COST, _CHECKSUM, _PRIMAL_LEVEL, _COST_LEVEL, _USER_LEVEL = range(5)
 _PENALTY, _DYNAMICS, _STATIONARITY, _VIOLATION, _COMPLEMENTARITY = range(5)

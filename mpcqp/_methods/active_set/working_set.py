@@ -6,11 +6,12 @@ multiplier until the row holds to rounding; this also copes with rows that depen
 
 import math
 
-from .._jit.kernel import inline, kernel
-from .._jit.team import parallel_for
-from .._jit.vector import LANES, Vec, any_lane, count_lanes, lane_max, lane_numbers, maximum, splat, where
-from .._riccati.stages import blocks_of
-from .kkt import (
+from ..._jit.kernel import inline, kernel
+from ..._jit.team import parallel_for
+from ..._jit.vector import LANES, Vec, any_lane, count_lanes, lane_max, lane_numbers, maximum, splat, where
+from ..._riccati.stages import blocks_of
+from ..model import bounded_in, bounds_of, is_input, penalties_of
+from ..optimality.kkt import (
     FIRST_FREE_SLOT,
     dual_scale,
     evaluate_group,
@@ -20,9 +21,8 @@ from .kkt import (
     measure_group,
     primal_scale,
 )
-from .model import bounded_in, bounds_of, is_input, penalties_of
-from .points import add_step, clear_rows, on_bounds, pose_from_inputs, push_row, row_total, solve_newton
-from .state import Work, largest, total, units_at
+from ..optimality.points import add_step, clear_rows, on_bounds, pose_from_inputs, push_row, row_total, solve_newton
+from ..state import Work, largest, total, units_at
 
 ADDS, DROPS, GENERAL_CHANGES, UNTIDY, _WORST_CHANGE, _HELD_ERROR = range(FIRST_FREE_SLOT, FIRST_FREE_SLOT + 6)
 KEEP, CLEAR, TAKE_ALL, TAKE_DROPS, TAKE_ANCHOR, DROP_BLOCKING = range(6)

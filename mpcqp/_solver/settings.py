@@ -6,7 +6,7 @@ from typing import Any, Literal
 
 import numpy as np
 
-from ._arrays import positive_number, refuse_unknown, whole_number
+from .._problem.arrays import positive_number, refuse_unknown, whole_number
 
 METHODS = ("auto", "active_set", "interior_point")
 ENGINES = ("serial", "tree", "auto")

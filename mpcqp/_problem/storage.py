@@ -13,7 +13,7 @@ from typing import Any
 
 import numpy as np
 
-from ._fields import FIELDS
+from .fields import FIELDS
 
 VERSION = 1
 _VERSION_KEY = "mpcqp_format"

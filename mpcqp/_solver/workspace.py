@@ -7,20 +7,20 @@ from typing import Any
 
 import numpy as np
 
-from . import _threads
-from ._fields import BITS, FIELDS, Structure
-from ._jit.record import ints, vecs, zeros
-from ._jit.team import new_team, scratch_for
-from ._methods import state
-from ._methods.entry import run_team, submit
-from ._methods.model import L1, L2, LOWER, POOLS, UPPER, Model
-from ._methods.requests import Request, solution_size
-from ._methods.units import Units
-from ._planning import Plan, plan
-from ._riccati.engine import new_engine
-from ._riccati.layout import Layout
-from ._riccati.stages import Stages, new_pool, new_stages
-from ._settings import METHODS, Settings
+from .._jit.record import ints, vecs, zeros
+from .._jit.team import new_team, scratch_for
+from .._methods import state
+from .._methods.entry import run_team, submit
+from .._methods.model import L1, L2, LOWER, POOLS, UPPER, Model
+from .._methods.requests import Request, solution_size
+from .._methods.units import Units
+from .._problem.fields import BITS, FIELDS, Structure
+from .._riccati.engine import new_engine
+from .._riccati.layout import Layout
+from .._riccati.stages import Stages, new_pool, new_stages
+from . import pool
+from .planning import Plan, plan
+from .settings import METHODS, Settings
 
 BATCH_SIZE = 1024
 _POOL_FIELDS = dict(
@@ -148,9 +148,9 @@ class Workspace:
         self._address, self._submit = self.request.address, submit()
         self._run_team: Any = None
         if self.plan.threads > 1:
-            _threads.start_pool()
+            pool.start_pool()
             self._run_team = run_team()
-            self._pace = _threads.Pace(0.5 * self.plan.seconds_per_iteration * self.plan.threads)
+            self._pace = pool.Pace(0.5 * self.plan.seconds_per_iteration * self.plan.threads)
             self._may_rest = settings.engine == "auto" and settings.threads is None
 
     def run(self, command: int, start: int, changed: int, budget: int, out: np.ndarray) -> None:
@@ -158,15 +158,15 @@ class Workspace:
             self._submit(self._address, command, start, changed, budget, out, True)
             return
         began, effort, threads = perf_counter(), self.work.effort, self.plan.threads
-        threaded = self._pace.wants_threads(began) and _threads.try_acquire_pool()
+        threaded = self._pace.wants_threads(began) and pool.try_acquire_pool()
         try:
             effort[0] = 0
             task = self._submit(self._address, command, start, changed, budget, out, not threaded)
             if threaded:
-                _threads.run_on(threads, self._run_team, self.work.team.address, threads, task, self._address)
+                pool.run_on(threads, self._run_team, self.work.team.address, threads, task, self._address)
         finally:
             if threaded:
-                _threads.pool_lock.release()
+                pool.pool_lock.release()
         if self._may_rest and effort[0]:
             now = perf_counter()
             self._pace.record(threaded, now, now - began, int(effort[0]))

@@ -8,17 +8,17 @@ one before, so none returns. docs/method.md has the proof.
 
 import math
 
-from .._jit.kernel import inline, kernel
-from .._jit.team import parallel_for
-from .._jit.vector import lane_max, minimum, splat
-from .._riccati.engine import use_tree
-from .._riccati.stages import blocks_of
-from .certificates import step_proves_unbounded
+from ..._jit.kernel import inline, kernel
+from ..._jit.team import parallel_for
+from ..._jit.vector import lane_max, minimum, splat
+from ..._riccati.engine import use_tree
+from ..._riccati.stages import blocks_of
+from ..model import bounded_in
+from ..optimality.descent_ray import step_proves_unbounded
+from ..optimality.points import copy_rows, keep_if_best, row_total, tidy_and_check
+from ..state import INACCURATE, RUNNING, SOLVED, UNBOUNDED, Work, total
+from ..units import set_curvature
 from .dual_ray import follow_dual_ray
-from .model import bounded_in
-from .points import copy_rows, keep_if_best, row_total, tidy_and_check
-from .state import INACCURATE, RUNNING, SOLVED, UNBOUNDED, Work, total
-from .units import set_curvature
 from .working_set import (
     CLEAR,
     DROP_BLOCKING,

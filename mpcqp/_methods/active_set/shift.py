@@ -5,9 +5,9 @@ horizon causes stays where it is. For each row, the seam between the two parts i
 have best predicted the last set from the one before.
 """
 
-from .._jit.kernel import inline, kernel
-from .._jit.views import Floats2
-from .state import Work
+from ..._jit.kernel import inline, kernel
+from ..._jit.views import Floats2
+from ..state import Work
 
 
 @inline

@@ -6,9 +6,14 @@ and dependent rows need no special case, and it does not move the solution.
 
 import math
 
-from .._jit.kernel import inline, kernel
-from .._jit.team import parallel_for
-from .._riccati.engine import use_tree
+from ..._jit.kernel import inline, kernel
+from ..._jit.team import parallel_for
+from ..._riccati.engine import use_tree
+from ..optimality.descent_ray import step_proves_unbounded
+from ..optimality.kkt import NEGLIGIBLE, measure
+from ..optimality.points import keep_if_best, solve_newton
+from ..state import INACCURATE, INFEASIBLE, NEARLY_SOLVED, RUNNING, UNBOUNDED, Work, largest, total
+from ..units import set_curvature
 from .barrier import (
     CURVATURES,
     LINEAR_LEVEL,
@@ -28,11 +33,7 @@ from .barrier import (
     survey_start,
     take_step,
 )
-from .certificates import step_proves_infeasible, step_proves_unbounded
-from .kkt import NEGLIGIBLE, measure
-from .points import keep_if_best, solve_newton
-from .state import INACCURATE, INFEASIBLE, NEARLY_SOLVED, RUNNING, UNBOUNDED, Work, largest, total
-from .units import set_curvature
+from .farkas import step_proves_infeasible
 
 _FIRST_CAP, _LAST_CAP = 1e10, 1e14
 _ELASTIC_PENALTY = 1e12  # times the multipliers of the usual start

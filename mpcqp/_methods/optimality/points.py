@@ -1,15 +1,15 @@
 """Things that both methods do to an iterate."""
 
-from .._jit.kernel import inline, kernel
-from .._jit.team import parallel_for
-from .._jit.vector import Vec, any_lane, where
-from .._jit.views import Vecs2
-from .._linalg.products import matvec, vecmat
-from .._riccati.engine import newton_step
-from .._riccati.stages import at_block, blocks_of
+from ..._jit.kernel import inline, kernel
+from ..._jit.team import parallel_for
+from ..._jit.vector import Vec, any_lane, where
+from ..._jit.views import Vecs2
+from ..._linalg.products import matvec, vecmat
+from ..._riccati.engine import newton_step
+from ..._riccati.stages import at_block, blocks_of
+from ..model import bounded_in, bounds_of, is_input
+from ..state import Point, Work, units_at
 from .kkt import check, extend_to_rows, primal_scale
-from .model import bounded_in, bounds_of, is_input
-from .state import Point, Work, units_at
 
 ON_BOUND = 1e-14
 """An input this close to a bound, relatively, is put on it."""

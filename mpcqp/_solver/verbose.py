@@ -1,9 +1,9 @@
 """The table of iterations."""
 
-from ._fields import Sizes
-from ._methods.driver import PHASES
-from ._methods.state import Work
-from ._planning import Plan
+from .._methods.driver import PHASES
+from .._methods.state import Work
+from .._problem.fields import Sizes
+from .planning import Plan
 
 
 def print_heading(sizes: Sizes, plan: Plan) -> None:

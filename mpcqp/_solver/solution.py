@@ -7,14 +7,15 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from ._fields import Sizes
-from ._methods.requests import HEADER
-from ._settings import ENGINES, METHODS
+from .._methods.requests import HEADER, solution_size
+from .._problem.fields import Sizes
+from .._problem.problem import Problem
+from .._report.explanation import explain
+from .._report.plots import plot_solution
+from .settings import ENGINES, METHODS
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
-
-    from ._problem import Problem
 
 
 class Status(str, Enum):
@@ -150,8 +151,6 @@ class Solution:
     @property
     def problem(self) -> Problem:
         """The problem as it was when this was solved."""
-        from ._problem import Problem
-
         if not isinstance(self._source, Problem):
             base, changes = self._source
             self._source = base.replace(**changes)
@@ -159,15 +158,12 @@ class Solution:
 
     def explain(self) -> str:
         """What the status means and what to do about it. For an infeasible problem, which constraints conflict."""
-        from ._explanation import explain
-
-        return explain(self)
+        multipliers = dict(x=self.mu_x, g=self.mu_g, gN=self.mu_gN[None], u=self.mu_u)
+        return explain(self.status, self.problem, multipliers, dict(x=self.x, u=self.u))
 
     def plot(self) -> Figure:
         """Draw the states and inputs with their bounds. Needs matplotlib."""
-        from ._control.plots import plot_solution
-
-        return plot_solution(self)
+        return plot_solution(self.problem, self.x, self.u, self.status)
 
     def __reduce__(self) -> tuple[Any, ...]:
         # By name, so that pickles do not depend on the flat layout.
@@ -175,8 +171,6 @@ class Solution:
         return Solution.__new__, (Solution,), state | {"status": self.status.value}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        from ._methods.requests import solution_size
-
         N, nx, nu, ng, nf = sizes = state["problem"]._structure.sizes
         Solution.__init__(
             self, np.zeros(solution_size(N + 1, nx, nu, max(ng, nf))), sizes, state["problem"], state["solve_time"]

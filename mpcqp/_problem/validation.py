@@ -8,8 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from ._arrays import clean_field, locate, matrix_size, real_array, whole_number
-from ._fields import BOUND_PAIRS, FIELDS, Sizes
+from .arrays import clean_field, locate, matrix_size, real_array, whole_number
+from .fields import BOUND_PAIRS, FIELDS, Sizes
 
 _GIB = 2**30
 

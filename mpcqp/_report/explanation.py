@@ -3,13 +3,10 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from typing import TYPE_CHECKING
 
 import numpy as np
 
-if TYPE_CHECKING:
-    from ._problem import Problem
-    from ._solution import Solution
+from .._problem.problem import Problem
 
 _ADVICE = dict(
     solved="The KKT conditions hold to the tolerance.",
@@ -90,14 +87,12 @@ def _significant(mu: np.ndarray, effect: np.ndarray, largest: float) -> np.ndarr
     return np.where(effect > 1e-7 * largest, mu, 0.0)
 
 
-def _conflict(solution: Solution) -> str:
-    problem = solution.problem
-    found = dict(x=solution.mu_x, g=solution.mu_g, gN=solution.mu_gN[None], u=solution.mu_u)
+def _conflict(problem: Problem, found: Multipliers, values: dict[str, np.ndarray]) -> str:
     # A multiplier times the size of its row is a cost, so it can be compared across units.
     effects = {}
     for prefix, mu in found.items():
         size = np.abs(np.nan_to_num(np.where(mu > 0, *_bounds(problem, prefix)), posinf=0, neginf=0))
-        size = size + (np.abs(getattr(solution, prefix)).max(0) if prefix in ("x", "u") else size == 0)
+        size = size + (np.abs(values[prefix]).max(0) if prefix in values else size == 0)
         effects[prefix] = np.abs(mu) * np.where(size > 0, size, 1.0)
     largest = max(effect.max(initial=0.0) for effect in effects.values())
     found = {prefix: _significant(mu, effects[prefix], largest) for prefix, mu in found.items()}
@@ -115,5 +110,5 @@ def _conflict(solution: Solution) -> str:
     return f"{_name_bounds(found, ('x', 'g', 'gN'))} cannot be met {cause}. Widen these bounds{advice}."
 
 
-def explain(solution: Solution) -> str:
-    return _conflict(solution) if solution.status == "infeasible" else _ADVICE[solution.status]
+def explain(status: str, problem: Problem, multipliers: Multipliers, values: dict[str, np.ndarray]) -> str:
+    return _conflict(problem, multipliers, values) if status == "infeasible" else _ADVICE[status]

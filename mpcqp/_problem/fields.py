@@ -85,6 +85,10 @@ class Structure:
     def view(self, data: np.ndarray, name: str) -> np.ndarray:
         return data[self.slices[name]].reshape(self.shapes[name])
 
+    def stagewise(self, data: np.ndarray, name: str) -> np.ndarray:
+        """A stage field with its time axis."""
+        return np.broadcast_to(self.view(data, name), (self.sizes.horizon, *self.sizes.of(name)))
+
     @cached_property
     def _defaults(self) -> tuple[np.ndarray, np.ndarray]:
         lengths = [part.stop - part.start for part in self.slices.values()]

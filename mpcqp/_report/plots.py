@@ -6,11 +6,10 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
+from .._problem.problem import Problem
+
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
-
-    from .._solution import Solution
-    from .simulation import Simulation
 
 _MOST_PANELS = 5  # for one kind of signal; more than that share a panel
 
@@ -83,9 +82,7 @@ def _figure(t: np.ndarray, time_label: str, kinds: list[_Signals]) -> Figure:
     return figure
 
 
-def plot_solution(solution: Solution) -> Figure:
-    problem, x, u = solution.problem, solution.x, solution.u
-
+def plot_solution(problem: Problem, x: np.ndarray, u: np.ndarray, status: str) -> Figure:
     def bounds(prefix: str) -> dict[str, np.ndarray]:
         return {side: problem._stagewise(f"{prefix}_{side}") for side in ("min", "max")}
 
@@ -94,27 +91,33 @@ def plot_solution(solution: Solution) -> Figure:
     )
     kinds = [_Signals("x", x, bounds("x"), guides_from=1), _Signals("g", rows, bounds("g"), held=True)]
     figure = _figure(np.arange(len(x)), "stage", [*kinds, _Signals("u", u, bounds("u"), held=True)])
-    if solution.status != "solved":
-        figure.suptitle(f"not solved: {solution.status}", color="C3")
+    if status != "solved":
+        figure.suptitle(f"not solved: {status}", color="C3")
     return figure
 
 
-def plot_simulation(run: Simulation) -> Figure:
-    if len(run.u) == 0:
+def plot_simulation(
+    t: np.ndarray,
+    x: np.ndarray,
+    y: np.ndarray,
+    u: np.ndarray,
+    solved: list[bool],
+    drawn: dict[str, np.ndarray],
+    timed: bool,
+) -> Figure:
+    if len(u) == 0:
         raise ValueError("this simulation has no steps to plot")
 
     def guides(prefix: str) -> dict[str, np.ndarray]:
-        lines = {kind: run._drawn.get(f"{prefix}_{kind}") for kind in ("min", "max", "ref")}
+        lines = {kind: drawn.get(f"{prefix}_{kind}") for kind in ("min", "max", "ref")}
         return {kind: line for kind, line in lines.items() if line is not None and np.isfinite(line).any()}
 
-    outputs_are_states = np.array_equal(run.x, run.y)
-    kinds = (
-        [_Signals("x", run.x, guides("y") | guides("x"))] if outputs_are_states else [_Signals("y", run.y, guides("y"))]
-    )
+    outputs_are_states = np.array_equal(x, y)
+    kinds = [_Signals("x", x, guides("y") | guides("x"))] if outputs_are_states else [_Signals("y", y, guides("y"))]
     if guides("x") and not outputs_are_states:
-        kinds.append(_Signals("x", run.x, guides("x")))
-    kinds.append(_Signals("u", run.u, guides("u"), held=True))
-    figure = _figure(run.t, "time (s)" if run._timed else "sample", kinds)
-    for k in np.flatnonzero([status != "solved" for status in run.statuses]):
-        figure.axes[-1].axvspan(run.t[k], run.t[k + 1], color="C3", alpha=0.2, linewidth=0)
+        kinds.append(_Signals("x", x, guides("x")))
+    kinds.append(_Signals("u", u, guides("u"), held=True))
+    figure = _figure(t, "time (s)" if timed else "sample", kinds)
+    for k in np.flatnonzero(np.logical_not(solved)):
+        figure.axes[-1].axvspan(t[k], t[k + 1], color="C3", alpha=0.2, linewidth=0)
     return figure

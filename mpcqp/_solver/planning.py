@@ -6,12 +6,12 @@ Its constants are fitted to cold solves from 2/1 to 60/20 on AMD Zen 4 and Zen 5
 
 from typing import NamedTuple
 
-from . import _threads
-from ._fields import Sizes
-from ._jit.vector import AVX512, LANES
-from ._riccati.layout import Layout, ceil_div, layout_of
-from ._riccati.serial import UNROLLED_WIDTHS
-from ._settings import Settings
+from .._jit.vector import AVX512, LANES
+from .._problem.fields import Sizes
+from .._riccati.layout import Layout, ceil_div, layout_of
+from .._riccati.serial import UNROLLED_WIDTHS
+from . import pool
+from .settings import Settings
 
 _LONGEST_SEGMENT = 96  # longer ones lose accuracy on unstable plants
 _LONGEST_ROOT = 40
@@ -80,7 +80,7 @@ def plan(sizes: Sizes, settings: Settings) -> Plan:
     best = _tree_plan(sizes, settings.segment_length, 1)
     if settings.engine == "auto":
         best = min(_serial_plan(sizes), best, key=lambda option: option.seconds_per_iteration)
-    most = min(settings.threads, _threads.most()) if settings.threads else _threads.available()
+    most = min(settings.threads, pool.most()) if settings.threads else pool.available()
     for threads in sorted({min(most, 2**k) for k in range(1, most.bit_length() + 1)} - {1}):
         option = _tree_plan(sizes, settings.segment_length, threads)
         gain = best.seconds_per_iteration - option.seconds_per_iteration
@@ -88,7 +88,7 @@ def plan(sizes: Sizes, settings: Settings) -> Plan:
         if (
             option.threads > 1
             and gain > _LEAST_GAIN
-            and (gain > _LEAST_GAIN_ON_WORKQUEUE or not _threads.is_slow_to_enter())
+            and (gain > _LEAST_GAIN_ON_WORKQUEUE or not pool.is_slow_to_enter())
         ):
             best = option
     return best

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from ._fields import FIELDS, INFINITE, Field, Sizes
+from .fields import FIELDS, INFINITE, Field, Sizes
 
 
 class UnknownKeywordError(TypeError, ValueError):

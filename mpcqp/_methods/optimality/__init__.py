@@ -1,0 +1,1 @@
+"""What both methods share: iterates, and the tests of optimality."""

@@ -1,0 +1,1 @@
+"""A problem: its fields, their checks, its files and its sparse form."""

@@ -1,0 +1,1 @@
+"""Words, figures and progress bars. They take arrays and names, and know no solver."""

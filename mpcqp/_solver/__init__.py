@@ -1,0 +1,1 @@
+"""Checked Python around the compiled methods: solvers, solutions and batches."""
