@@ -8,8 +8,9 @@ from typing import Any, Literal, NamedTuple
 
 import numpy as np
 
-from .._problem.arrays import clean, refuse_unknown, whole_number
+from .._problem.arrays import clean, whole_number
 from .._problem.fields import FIELDS
+from .._problem.keywords import refuse_unknown
 from .._problem.problem import Data, Problem
 from .._solver.settings import NAMES as SETTINGS
 from .._solver.solution import Solution, Status
@@ -81,7 +82,7 @@ class Controller:
         on_failure: Literal["raise", "fallback"] = "raise",
         **options: Any,
     ) -> None:
-        refuse_unknown(options, (*_OPTIONS, *SIGNALS, *SETTINGS, "u_last", "on_failure"), "keyword")
+        refuse_unknown(options, (*_OPTIONS, *SIGNALS, *SETTINGS, "horizon", "u_last", "on_failure"), "keyword")
         if on_failure not in ("raise", "fallback"):
             raise ValueError(f'on_failure must be "raise" or "fallback", but got {on_failure!r}')
         self._horizon, self._on_failure = whole_number("horizon", horizon, 1), on_failure

@@ -9,8 +9,9 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from .._problem.arrays import clean, refuse_unknown, whole_number
+from .._problem.arrays import clean, whole_number
 from .._problem.fields import Field
+from .._problem.keywords import refuse_unknown
 from .._problem.problem import Data
 from .._report.plots import plot_simulation
 from .._report.progress import Progress

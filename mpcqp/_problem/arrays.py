@@ -1,27 +1,11 @@
 """From input as people bring it to clean arrays of the right shape, or an error that says what is off."""
 
-import difflib
 import math
-from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
 
 from .fields import FIELDS, INFINITE, Field, Sizes
-
-
-class UnknownKeywordError(TypeError, ValueError):
-    """A TypeError as in any Python call, and a ValueError like all other bad input."""
-
-
-def refuse_unknown(given: Iterable[str], known: Iterable[str], what: str) -> None:
-    names = list(known)
-    for name in given:
-        if name not in names:
-            lowered = {other.lower(): other for other in names} | {"n": "horizon"}
-            close = difflib.get_close_matches(name.lower(), lowered, n=1)
-            advice = f"did you mean {lowered[close[0]]!r}?" if close else f"expected one of {', '.join(names)}"
-            raise UnknownKeywordError(f"unknown {what} {name!r}: {advice}")
 
 
 def _dense(value: Any) -> Any:

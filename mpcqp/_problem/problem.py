@@ -8,8 +8,9 @@ from typing import TYPE_CHECKING, Any, TypeAlias
 import numpy as np
 
 from .._jit.record import address_of
-from .arrays import clean_field, refuse_unknown, whole_number
+from .arrays import clean_field, whole_number
 from .fields import BOUND_PAIRS, FIELDS, Sizes, Structure, structure_of, varies
+from .keywords import refuse_unknown
 from .validation import check_memory, clean_fields, find_sizes
 
 if TYPE_CHECKING:

@@ -6,7 +6,8 @@ from typing import Any, Literal
 
 import numpy as np
 
-from .._problem.arrays import positive_number, refuse_unknown, whole_number
+from .._problem.arrays import positive_number, whole_number
+from .._problem.keywords import refuse_unknown
 
 METHODS = ("auto", "active_set", "interior_point")
 ENGINES = ("serial", "tree", "auto")
