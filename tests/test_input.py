@@ -41,9 +41,9 @@ def read_only(array):
     return view
 
 
-def through_matlab(fields):
+def through_matlab(fields, oned_as="column"):
     file = io.BytesIO()
-    scipy.io.savemat(file, fields, oned_as="column")
+    scipy.io.savemat(file, fields, oned_as=oned_as)
     return {name: value for name, value in scipy.io.loadmat(file).items() if name in fields}
 
 
@@ -63,6 +63,8 @@ FORMS = {
     "per stage sparse": each(lambda a: [sp.csr_matrix(a)] * N, "ABQ"),
     "per stage columns": each(lambda a: [a[:, None]] * N, ["u_max"]),
     "loadmat": through_matlab(CLEAN | dict(horizon=N, R=2, u_min=-1)),
+    "loadmat diagonal": through_matlab(dict(R=[2, 2])),
+    "loadmat rows": through_matlab(CLEAN | dict(R=[2, 2]), "row"),
     "scalars": dict(R=2, u_min=-1, g_max=3, S=0, D=0, c=0),
     "diagonal": dict(R=[2, 2]),
     "one row": dict(C=[1, 1, 0]),
@@ -92,6 +94,20 @@ def test_one_input_and_one_state():
     flat = mpcqp.solve(mpcqp.Problem(CLEAN["A"], [0, 0, 1], 1, 1, horizon=3, x0=CLEAN["x0"], u_min=[-1, -2, 0]))
     np.testing.assert_array_equal(flat.u, column.u)
     assert mpcqp.solve(mpcqp.Problem(1, 1, 1, 1, horizon=1, x0=2)).u[0, 0] == pytest.approx(-1)
+
+
+@pytest.mark.parametrize(
+    "vectors",
+    [
+        dict(A=CLEAN["A"], B=[0, 0, 1], Q=[1, 2, 3], R=1, S=[0.1, 0, 0], C=np.eye(2, 3), D=[1, 2], g_max=[1, 2]),
+        dict(A=1, B=[1, 2], R=[1, 2], S=[0.1, 0], Q=1, C=[1, 2, 3], CN=[1, 2], c=np.arange(N)),
+        dict(A=1, B=1, D=[1, 2], u_max=np.arange(N)),
+    ],
+)
+def test_row_vectors_mean_what_flat_ones_do(vectors):
+    flat, rows = (mpcqp.Problem(horizon=N, **fields) for fields in (vectors, through_matlab(vectors, "row")))
+    for name in vectors:
+        np.testing.assert_array_equal(getattr(rows, name), getattr(flat, name), strict=True)
 
 
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])

@@ -76,6 +76,7 @@ def copy_of_package(folder, **options):
     return shutil.copytree(PACKAGE, folder / "mpcqp", **options)
 
 
+@pytest.mark.slow
 @POSIX
 def test_no_writable_cache_and_the_notice(tmp_path):
     package = copy_of_package(tmp_path, ignore=shutil.ignore_patterns("__pycache__"))
@@ -89,6 +90,7 @@ def test_no_writable_cache_and_the_notice(tmp_path):
     os.close(terminal)
 
 
+@pytest.mark.slow
 def test_an_edited_kernel_is_not_served_from_the_cache(tmp_path):
     kernels = copy_of_package(tmp_path) / "_methods" / "model.py"
     assert run("first_input", first_on_path=tmp_path) == "-1.0"
@@ -106,12 +108,14 @@ def test_a_damaged_cache_is_replaced(tmp_path):
     assert run("count_compilations", first_on_path=tmp_path) == "0"
 
 
+@pytest.mark.slow
 def test_processor_without_avx(tmp_path):
     generic = dict(NUMBA_CPU_NAME="generic", NUMBA_CACHE_DIR=str(tmp_path))
     assert run("random_problems", **generic) == "4"
     assert run("count_compilations", **generic) == "0"
 
 
+@pytest.mark.slow
 def test_with_bounds_checks(tmp_path):
     """The checks see an access outside an array, but not one that strays to another row of the same array."""
     checked = dict(NUMBA_BOUNDSCHECK="1", NUMBA_CACHE_DIR=str(tmp_path))

@@ -88,11 +88,13 @@ def _fit_vector(array: np.ndarray, field: Field, n: int, horizon: int) -> np.nda
 
 def _fit_matrix(array: np.ndarray, field: Field, rows: int, columns: int) -> np.ndarray | None:
     if field.kind == "weight":
-        if array.shape in ((), (1, 1), (rows,)):
+        if array.shape in ((), (1, 1), (rows,), (1, rows), (rows, 1)):
             return np.diag(np.broadcast_to(array.ravel(), rows))
     elif array.shape in ((), (1, 1)) and array.item() == 0:
         return np.zeros((rows, columns))
-    elif array.size == rows * columns and (array.size == 0 or (array.ndim < 2 and 1 in (rows, columns))):
+    elif array.size == rows * columns and (
+        array.size == 0 or (array.shape[:-1] in ((), (1,)) and 1 in (rows, columns))
+    ):
         return array.reshape(rows, columns)
     return None
 

@@ -3,21 +3,21 @@
 from __future__ import annotations
 
 import os
-from typing import TYPE_CHECKING, Any, TypeAlias
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from .._jit.record import address_of
 from .arrays import clean_field, whole_number
 from .fields import BOUND_PAIRS, FIELDS, Sizes, Structure, structure_of, varies
+from .hints import Data, FieldKeywords, NoKeywords
 from .keywords import refuse_unknown
 from .validation import check_memory, clean_fields, find_sizes
 
 if TYPE_CHECKING:
     from scipy.sparse import csc_matrix
-
-Data: TypeAlias = Any
-"""Anything that numpy can make an array of, or a scipy.sparse matrix."""
+    from typing_extensions import Unpack
 
 
 class Problem:
@@ -73,7 +73,7 @@ class Problem:
         x_soft_l2: Data = None,
         g_soft_l1: Data = None,
         g_soft_l2: Data = None,
-        **unknown: Any,
+        **unknown: Unpack[NoKeywords],
     ) -> None:
         given = {name: value for name, value in locals().items() if name in FIELDS and value is not None}
         refuse_unknown(unknown, FIELDS, "field")
@@ -121,8 +121,11 @@ class Problem:
         Problem.__init__(self, **arguments)
 
     def __repr__(self) -> str:
+        return f"<Problem: {self._summary()}>"
+
+    def _summary(self) -> str:
         bounds = [name for pair in BOUND_PAIRS for name in pair if np.isfinite(getattr(self, name)).any()]
-        return f"<Problem: horizon {self.horizon}, nx {self.nx}, nu {self.nu}, {', '.join(bounds) or 'no bounds'}>"
+        return f"horizon {self.horizon}, nx {self.nx}, nu {self.nu}, {', '.join(bounds) or 'no bounds'}"
 
     def _arguments(self) -> dict[str, Any]:
         """Keywords that make this problem again."""
@@ -132,7 +135,7 @@ class Problem:
     def _stagewise(self, name: str) -> np.ndarray:
         return self._structure.stagewise(self._data, name)
 
-    def replace(self, **changes: Data) -> Problem:
+    def replace(self, **changes: Unpack[FieldKeywords]) -> Problem:
         """A problem of the same sizes with some fields changed. None restores a field's default."""
         arrays, follows = clean_changes(self._structure, self._data, self._QN_follows_Q, changes)
         merged = {name: getattr(self, name) for name in FIELDS} | arrays
@@ -183,7 +186,7 @@ def from_parts(structure: Structure, data: np.ndarray, QN_follows_Q: bool) -> Pr
 
 
 def clean_changes(
-    structure: Structure, data: np.ndarray, QN_follows_Q: bool, changes: dict[str, Any]
+    structure: Structure, data: np.ndarray, QN_follows_Q: bool, changes: Mapping[str, Any]
 ) -> tuple[dict[str, np.ndarray], bool]:
     """The arrays that `changes` amount to, and whether QN then follows Q."""
     changes = dict(changes)

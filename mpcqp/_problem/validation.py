@@ -38,6 +38,8 @@ def plant_sizes(A: np.ndarray, B: np.ndarray) -> tuple[int, int]:
     if A.size == 0 or A.ndim > 3 or (A.size > 1 and (A.ndim < 2 or A.shape[-1] != A.shape[-2])):
         raise ValueError(f"A must have shape (nx, nx), or (N, nx, nx) with the stage first, but has shape {A.shape}")
     nx = A.shape[-1] if A.ndim else 1
+    if B.shape == (1, nx):  # a vector, as MATLAB's files hold it
+        return nx, 1
     if B.ndim in (2, 3) and B.shape[-2] != nx:
         hint = "; its transpose would fit" if B.shape[-1] == nx else ""
         raise ValueError(f"B must have shape ({nx}, nu), a row for each row of A, but has shape {B.shape}{hint}")

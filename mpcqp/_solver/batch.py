@@ -1,5 +1,7 @@
 """Many solves in one call. Each is cold and runs on one thread, so the order of work does not matter."""
 
+from __future__ import annotations
+
 import threading
 import warnings
 from collections import defaultdict
@@ -8,7 +10,7 @@ from concurrent.futures import Executor, ThreadPoolExecutor, as_completed
 from contextlib import nullcontext
 from dataclasses import replace
 from time import perf_counter
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
@@ -17,15 +19,19 @@ from .._methods.driver import COLD
 from .._methods.requests import BATCH, START
 from .._problem.arrays import is_finite, real_array, whole_number
 from .._problem.fields import ALL_BITS, Structure
-from .._problem.problem import Data, Problem
+from .._problem.hints import Data
+from .._problem.problem import Problem
 from .._report.progress import Progress
 from .._riccati.layout import ceil_div
 from . import pool
 from .planning import plan
-from .settings import Settings, check_settings
+from .settings import Settings, SettingsKeywords, check_settings
 from .solution import Solution
 from .solver import Solver, check_problem
 from .workspace import BATCH_SIZE, Workspace
+
+if TYPE_CHECKING:
+    from typing_extensions import Unpack
 
 _TYPICAL_ITERATIONS = 8
 _LOCAL_CHUNK_SECONDS, _REMOTE_CHUNK_SECONDS = 0.01, 0.5
@@ -71,7 +77,7 @@ def _initial_states(problem: Any, x0: Data) -> np.ndarray:
     if not isinstance(problem, Problem):
         raise ValueError("x0 goes with one Problem; in a sequence, each problem has its own")
     states = np.array(real_array("x0", x0), order="C")
-    if states.ndim == 1 and (problem.nx == 1 or states.size == 0):
+    if states.shape == (0,) or (problem.nx == 1 and states.shape in ((states.size,), (1, states.size))):
         states = states.reshape(-1, problem.nx)
     if states.ndim != 2 or states.shape[1] != problem.nx:
         hint = "; its transpose would fit" if states.ndim == 2 and len(states) == problem.nx else ""
@@ -115,7 +121,7 @@ def solve_batch(
     executor: Executor | None = None,
     chunk_size: int | None = None,
     progress: bool | None = None,
-    **settings: Any,
+    **settings: Unpack[SettingsKeywords],
 ) -> list[Solution]:
     """Solve many problems, or one problem from each row of `x0`, and return the solutions in order.
 

@@ -1,8 +1,9 @@
 """The keywords of `solve` and `Solver`."""
 
 import math
+from collections.abc import Mapping
 from dataclasses import dataclass, fields
-from typing import Any, Literal
+from typing import Any, Literal, TypedDict
 
 import numpy as np
 
@@ -11,6 +12,17 @@ from .._problem.keywords import refuse_unknown
 
 METHODS = ("auto", "active_set", "interior_point")
 ENGINES = ("serial", "tree", "auto")
+
+
+class SettingsKeywords(TypedDict, total=False):
+    method: Literal["auto", "active_set", "interior_point"]
+    engine: Literal["auto", "tree", "serial"]
+    segment_length: int | None
+    threads: int | None
+    tol: float
+    max_iter: int | None
+    time_limit: float | None
+    verbose: bool
 
 
 @dataclass(frozen=True)
@@ -47,6 +59,6 @@ def _checked(name: str, value: Any) -> Any:
     return min(whole_number(name, value, 2 if name == "segment_length" else 1), 2**62)
 
 
-def check_settings(given: dict[str, Any]) -> Settings:
+def check_settings(given: Mapping[str, Any]) -> Settings:
     refuse_unknown(given, NAMES, "setting")
     return Settings(**{name: _checked(name, value) for name, value in given.items()})

@@ -1,8 +1,11 @@
 """The solver: set up once, then update and solve."""
 
+from __future__ import annotations
+
 import threading
+from collections.abc import Mapping
 from time import perf_counter
-from typing import Any, Literal
+from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
 
@@ -11,11 +14,15 @@ from .._methods.requests import FACTOR, RESUME, START, STOP
 from .._methods.state import RUNNING, SOLVED
 from .._problem.arrays import is_finite
 from .._problem.fields import ALL_BITS, BITS, FIELDS, Structure, varies
-from .._problem.problem import Data, Problem, clean_changes, from_parts, pack
+from .._problem.hints import FieldKeywords
+from .._problem.problem import Problem, clean_changes, from_parts, pack
 from . import verbose
-from .settings import Settings, check_settings
+from .settings import Settings, SettingsKeywords, check_settings
 from .solution import Solution
 from .workspace import Workspace
+
+if TYPE_CHECKING:
+    from typing_extensions import Unpack
 
 _STARTS = {False: COLD, True: WARM, "shift": SHIFTED}
 _SLICE_SECONDS = 0.02  # compiled code returns about this often, so that Ctrl-C is noticed
@@ -55,7 +62,7 @@ class Solver:
     A solver serves one thread at a time, and raises RuntimeError if a second one enters.
     """
 
-    def __init__(self, problem: Problem, **settings: Any) -> None:
+    def __init__(self, problem: Problem, **settings: Unpack[SettingsKeywords]) -> None:
         self._settings = check_settings(settings)
         check_problem(problem, self._settings)
         self._lock = threading.Lock()
@@ -80,7 +87,7 @@ class Solver:
         """The problem with all updates so far."""
         return from_parts(self._structure, self._data.copy(), self._QN_follows_Q)
 
-    def update(self, **changes: Data) -> None:
+    def update(self, **changes: Unpack[FieldKeywords]) -> None:
         """Change any fields of the problem; sizes stay. None restores a field's default.
 
         Raises ValueError, and changes nothing, if the result would not be a valid problem.
@@ -89,6 +96,7 @@ class Solver:
             raise RuntimeError(_BUSY)
         try:
             views = self._plain_views
+            value: Any
             for name, value in changes.items():
                 view = views.get(name)
                 ready = view is not None and type(value) is np.ndarray and value.dtype is _FLOAT
@@ -102,7 +110,7 @@ class Solver:
         finally:
             self._lock.release()
 
-    def _update_with_all_checks(self, changes: dict[str, Any]) -> None:
+    def _update_with_all_checks(self, changes: Mapping[str, Any]) -> None:
         structure = self._structure
         arrays, follows = clean_changes(structure, self._data, self._QN_follows_Q, changes)
         check_method(self._settings, arrays)
@@ -179,6 +187,14 @@ class Solver:
         finally:
             self._lock.release()
 
+    def __repr__(self) -> str:
+        plan = self._workspace.plan
+        engine = f"{'tree' if plan.levels else 'serial'} engine on {plan.threads} thread{'s' * (plan.threads > 1)}"
+        chosen = [
+            f"{name}={value!r}" for name, value in vars(self._settings).items() if value != getattr(Settings, name)
+        ]
+        return f"<Solver: {self.problem._summary()}; {', '.join([engine, *chosen])}>"
+
     def __reduce__(self) -> tuple[Any, ...]:
         """A copy has the same problem and settings, and starts cold."""
         return Solver.__new__, (Solver,), {"problem": self.problem, **vars(self._settings)}
@@ -187,6 +203,6 @@ class Solver:
         Solver.__init__(self, **arguments)
 
 
-def solve(problem: Problem, **settings: Any) -> Solution:
+def solve(problem: Problem, **settings: Unpack[SettingsKeywords]) -> Solution:
     """Solve `problem` once. The settings are those of `Solver`."""
     return Solver(problem, **settings).solve(warm_start=False)
