@@ -10,7 +10,8 @@ import numpy as np
 from .._methods.requests import HEADER, solution_size
 from .._problem.fields import Sizes
 from .._problem.problem import Problem
-from .._report.explanation import explain
+from .._report.conflict import Bound, find_conflict
+from .._report.explanation import ADVICE, describe_conflict
 from .._report.plots import plot_solution
 from .settings import ENGINES, METHODS
 
@@ -156,10 +157,14 @@ class Solution:
             self._source = base.replace(**changes)
         return self._source  # type: ignore[no-any-return]
 
+    def _conflict(self) -> list[Bound]:
+        """Of an infeasible problem: bounds that cannot be met together."""
+        multipliers = dict(x=self.mu_x, g=self.mu_g, gN=self.mu_gN, u=self.mu_u)
+        return find_conflict(self.problem, multipliers, self.x, self.u)
+
     def explain(self) -> str:
         """What the status means and what to do about it. For an infeasible problem, which constraints conflict."""
-        multipliers = dict(x=self.mu_x, g=self.mu_g, gN=self.mu_gN[None], u=self.mu_u)
-        return explain(self.status, self.problem, multipliers, dict(x=self.x, u=self.u))
+        return describe_conflict(self._conflict()) if self.status is Status.INFEASIBLE else ADVICE[self.status]
 
     def plot(self) -> Figure:
         """Draw the states and inputs with their bounds. Needs matplotlib."""
