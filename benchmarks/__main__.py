@@ -12,7 +12,7 @@ from llvmlite.binding import get_host_cpu_name
 
 import mpcqp
 
-from . import cold, engines, kernels, loops, overheads
+from . import cold, engines, kernels, loops, overheads, plants
 from .harness import Report
 
 PARTS = {
@@ -20,6 +20,7 @@ PARTS = {
     "sizes": cold.by_size,
     "growth": cold.growth,
     "loops": loops.closed_loops,
+    "plants": plants.published_plants,
     "engines": engines.wall_time,
     "paper": engines.paper_experiment,
     "kernels": kernels.arithmetic,

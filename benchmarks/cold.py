@@ -44,7 +44,7 @@ def race(report: Report, fields: Fields, rivals: Any = RIVALS) -> list[Result]:
     ]
 
 
-def _lead(results: list[Result]) -> float:
+def lead(results: list[Result]) -> float:
     return min(result.solve for result in results[1:]) / results[0].solve
 
 
@@ -53,11 +53,11 @@ def by_problem(report: Report) -> None:
     results = {
         (N, name): race(report, families[name](N)) for N, name in report.each("cold", product(horizons, families))
     }
-    rows = [[name, N, *row, f"{_lead(row):.1f}"] for (N, name), row in results.items()]
+    rows = [[name, N, *row, f"{lead(row):.1f}"] for (N, name), row in results.items()]
     report.table("Cold solves: time (KKT error)", ["problem", "N", *NAMES, "lead"], rows)
     rows = []
     for N in horizons:
-        leads = [_lead(results[N, name]) for name in FAMILIES]
+        leads = [lead(results[N, name]) for name in FAMILIES]
         set_ups = gmean([[result.set_up for result in results[N, name]] for name in FAMILIES])
         rows.append([N, f"{gmean(leads):.1f}", f"{min(leads):.1f}", *map(duration, set_ups)])
     title = f"Lead over the fastest peer, and set-up times: geometric means over {', '.join(FAMILIES)}"
@@ -106,7 +106,7 @@ def by_size(report: Report) -> None:
                 N,
                 *results,
                 *[""] * (len(RIVALS) - len(rivals)),
-                f"{_lead(results):.1f}" if rivals else "",
+                f"{lead(results):.1f}" if rivals else "",
                 *memory,
             ]
         )

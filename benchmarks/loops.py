@@ -53,22 +53,31 @@ def _replay(steps: list[Step]) -> tuple[list[float], list[np.ndarray]]:
     return [seconds(lambda step=step: inputs.append(step().copy())) for step in steps], inputs
 
 
-def closed_loops(report: Report) -> None:
-    rows, leads = [], []
-    for name in report.each("loops", NOISE):
-        fields, visits = FAMILIES[name](HORIZON), _visits(name, 10 if report.quick else 100)
-        runs = [
-            [
-                _replay(_our_steps(fields, visits)),
-                *(_replay(_peer_steps(rival, fields, visits)) for rival in (peers.Osqp, peers.Daqp)),
-            ]
-            for _ in range(1 if report.quick else 3)
+def _race(report: Report, fields: Fields, visits: list[Fields]) -> tuple[list[str], np.ndarray]:
+    """A row's cells, and our lead over each peer."""
+    runs = [
+        [
+            _replay(_our_steps(fields, visits)),
+            *(_replay(_peer_steps(rival, fields, visits)) for rival in (peers.Osqp, peers.Daqp)),
         ]
-        times = np.min([[times for times, _ in run] for run in runs], 0)
-        inputs = np.array([inputs for _, inputs in runs[0]])
-        leads.append(times.mean(1)[1:] / times[0].mean())
-        cells = [f"{duration(own.mean())} / {duration(own.max())}" for own in times]
-        rows.append([name, *cells, *(f"{abs(other - inputs[0]).max():.0e}" for other in inputs[1:])])
+        for _ in range(1 if report.quick else 3)
+    ]
+    times = np.min([[times for times, _ in run] for run in runs], 0)
+    inputs = np.array([inputs for _, inputs in runs[0]])
+    cells = [f"{duration(own.mean())} / {duration(own.max())}" for own in times]
+    cells += [f"{abs(other - inputs[0]).max():.0e}" for other in inputs[1:]]
+    return cells, times.mean(1)[1:] / times[0].mean()
+
+
+def report_loops(report: Report, title: str, loops: dict[str, tuple[Fields, list[Fields]]]) -> None:
+    results = {name: _race(report, *loops[name]) for name in report.each("loops", loops)}
     header = ["problem", "mpcqp", "OSQP", "DAQP", "OSQP's inputs differ by", "DAQP's"]
-    report.table(f"Closed loops at N = {HORIZON}: mean / slowest step, each the best of three replays", header, rows)
-    report.text("Lead in the geometric mean: {:.1f} over OSQP, {:.2f} over DAQP.".format(*gmean(leads)))
+    rows = [[name, *cells] for name, (cells, _) in results.items()]
+    report.table(f"{title}: mean / slowest step, each the best of three replays", header, rows)
+    leads = gmean([lead for _, lead in results.values()])
+    report.text("Lead in the geometric mean: {:.1f} over OSQP, {:.2f} over DAQP.".format(*leads))
+
+
+def closed_loops(report: Report) -> None:
+    loops = {name: (FAMILIES[name](HORIZON), _visits(name, 10 if report.quick else 100)) for name in NOISE}
+    report_loops(report, f"Closed loops at N = {HORIZON}", loops)

@@ -4,6 +4,7 @@ import re
 
 import numpy as np
 
+from .modelling import sizes_of
 from .problems import Fields
 
 _BOUND = re.compile(r"\b(x|u|g|gN)_(min|max)\[(\d+)\](?: at (.*?)(?= and | cannot |\. ))?")
@@ -20,9 +21,8 @@ def only_named(fields: Fields, explanation: str) -> Fields:
     subject, cause = explanation.split(" cannot be met ")
     if not _BOUND.match(subject):
         raise ValueError(f"no subject in {explanation!r}")
-    N, (nx, nu) = fields["horizon"], np.shape(fields["B"])[-2:]
-    ng = np.shape(fields.get("C", fields.get("D", np.zeros((0, 0)))))[-2]
-    shapes = dict(x=(N, nx), u=(N, nu), g=(N, ng), gN=(len(fields.get("CN", ())),))
+    sizes = sizes_of(fields)
+    shapes = {prefix: (fields["horizon"], sizes[prefix]) for prefix in "xug"} | dict(gN=sizes["f"])
     kept = {
         (prefix, side): np.full(shape, "more bounds" in (cause if prefix == "u" else subject))
         for prefix, shape in shapes.items()

@@ -95,6 +95,31 @@ class PiqpSparse(PiqpMultistage):
     name, back_end = "PIQP sparse", "sparse_ldlt"
 
 
+def piqp_with_slacks(qp: Reference, tol: float = 1e-8) -> tuple[np.ndarray | None, int]:
+    """z, or None if PIQP finds no optimum, and its iterations. Each soft row gets a slack, which both sides share."""
+    n, count, hard = len(qp.q), int(qp.soft.sum()), ~qp.soft
+    mixed = hard & (np.arange(len(hard)) >= n) & (np.isfinite(qp.lower) | np.isfinite(qp.upper))
+    slacks, free = sp.eye(len(hard), format="csr")[:, qp.soft], np.full(len(hard), np.inf)
+    above, below = qp.soft & np.isfinite(qp.lower), qp.soft & np.isfinite(qp.upper)
+    raised, lowered = (sp.hstack([qp.G, sign * slacks], format="csr") for sign in (1, -1))
+    solver = piqp.SparseSolver()
+    solver.settings.eps_abs = solver.settings.eps_rel = tol
+    solver.settings.eps_duality_gap_abs, solver.settings.eps_duality_gap_rel = tol, tol / 10  # its default ratio
+    solver.setup(
+        sp.block_diag([qp.P, sp.diags(qp.l2).tocsr()[qp.soft][:, qp.soft]], format="csc"),
+        np.r_[qp.q, qp.l1[qp.soft]],
+        sp.hstack([qp.E, sp.csr_matrix((len(qp.e), count))], format="csc"),
+        qp.e,
+        sp.vstack([raised[mixed], raised[above], lowered[below]], format="csc"),
+        np.r_[qp.lower[mixed], qp.lower[above], -free[below]],
+        np.r_[qp.upper[mixed], free[above], qp.upper[below]],
+        np.r_[np.where(hard, qp.lower, -free)[:n], np.zeros(count)],
+        np.r_[np.where(hard, qp.upper, free)[:n], free[:count]],
+    )
+    solved = solver.solve() == piqp.PIQP_SOLVED
+    return solver.result.x[:n].copy() if solved else None, solver.result.info.iter
+
+
 class Clarabel(Peer):
     name = "Clarabel"
 

@@ -14,7 +14,7 @@ def discretise(A: Any, B: Any, dt: float) -> Fields:
     return dict(A=A, B=B)
 
 
-def _within(**limits: Any) -> Fields:
+def within(**limits: Any) -> Fields:
     """Symmetric bounds, such as u=1 for -1 ≤ u ≤ 1."""
     sides = (("min", -1), ("max", 1))
     return {f"{name}_{side}": sign * np.array(size, float) for name, size in limits.items() for side, sign in sides}
@@ -50,7 +50,7 @@ def varying(N: int, seed: int = 0, nx: int = 7, nu: int = 5) -> Fields:
 
 def boxed(N: int, seed: int = 0, nx: int = 7, nu: int = 5) -> Fields:
     """`tracking` from rest, inside a box on the states that the target keeps leaving."""
-    return tracking(N, seed, nx, nu) | dict(x0=np.zeros(nx)) | _within(u=np.ones(nu), x=np.ones(nx))
+    return tracking(N, seed, nx, nu) | dict(x0=np.zeros(nx)) | within(u=np.ones(nu), x=np.ones(nx))
 
 
 def masses(N: int, seed: int = 0, count: int = 6) -> Fields:
@@ -59,7 +59,7 @@ def masses(N: int, seed: int = 0, count: int = 6) -> Fields:
     forces = np.kron(np.eye(count // 2), [[1], [-1]])
     plant = discretise(np.eye(2 * count, k=count) + np.kron([[0, 0], [1, 0]], springs), np.r_[0 * forces, forces], 0.5)
     x0 = np.r_[np.random.default_rng(seed).uniform(-1.5, 1.5, count), np.zeros(count)]
-    limits = _within(u=np.full(count // 2, 0.5), x=np.full(2 * count, 4.0))
+    limits = within(u=np.full(count // 2, 0.5), x=np.full(2 * count, 4.0))
     return dict(horizon=N, x0=x0, Q=np.eye(2 * count), R=np.eye(count // 2), **plant, **limits)
 
 
@@ -68,7 +68,7 @@ def corridor(N: int, seed: int = 0) -> Fields:
     rng = np.random.default_rng(seed)
     q = np.c_[-30 * _waves(rng, N, 2, 0.02, 0.05), np.zeros((N, 2))]
     cost = dict(Q=np.diag([10.0, 10, 0, 0]), R=0.1 * np.eye(2), q=q)
-    rows = dict(C=np.array([[0, 0, 0.5, 0.5]]), D=np.ones((1, 2))) | _within(u=[2, 2], x=[2, 2, 1, 1], g=[2.5])
+    rows = dict(C=np.array([[0, 0, 0.5, 0.5]]), D=np.ones((1, 2))) | within(u=[2, 2], x=[2, 2, 1, 1], g=[2.5])
     plant = discretise(np.eye(4, k=2), np.eye(4, 2, k=-2), 0.1)
     return dict(horizon=N, x0=np.r_[rng.uniform(-1, 1, 2), 0, 0], **plant, **cost, **rows)
 
@@ -78,7 +78,7 @@ def pendulum(N: int, seed: int = 0) -> Fields:
     rng = np.random.default_rng(seed)
     plant = discretise([[0, 1, 0, 0], [0, 0, -1, 0], [0, 0, 0, 1], [0, 0, 21.6, 0]], [[0], [1], [0], [-2]], 0.02)
     x0 = np.array([rng.uniform(-2, 2), 0, rng.uniform(0.15, 0.3), 0])
-    return dict(horizon=N, x0=x0, Q=np.diag([10.0, 0, 50, 0]), R=np.array([[0.01]]), **plant, **_within(u=[5]))
+    return dict(horizon=N, x0=x0, Q=np.diag([10.0, 0, 50, 0]), R=np.array([[0.01]]), **plant, **within(u=[5]))
 
 
 def afti16(N: int, seed: int = 0) -> Fields:
@@ -86,7 +86,7 @@ def afti16(N: int, seed: int = 0) -> Fields:
     A = [[-0.0151, -60.5651, 0, -32.174], [-0.0001, -1.3411, 0.9929, 0], [0.00018, 43.2541, -0.86939, 0], [0, 0, 1, 0]]
     B = [[-2.516, -13.136], [-0.1689, -0.2514], [-17.251, -1.5766], [0, 0]]
     x0 = np.array([0, 0, 0, np.random.default_rng(seed).uniform(-15, 15)])
-    limits = _within(u=[25, 25], x=[np.inf, 0.5, np.inf, 100])
+    limits = within(u=[25, 25], x=[np.inf, 0.5, np.inf, 100])
     return dict(horizon=N, x0=x0, Q=np.diag([0, 100.0, 0, 100]), R=0.01 * np.eye(2), **discretise(A, B, 0.05), **limits)
 
 
@@ -94,7 +94,7 @@ def citation(N: int, seed: int = 0) -> Fields:
     """A Cessna Citation changing altitude, in radians and metres. Model from Maciejowski's MPC book."""
     A = [[-1.2822, 0, 0.98, 0], [0, 0, 1, 0], [-5.4293, 0, -1.8366, 0], [-128.2, 128.2, 0, 0]]
     x0 = np.array([0, 0, 0, np.random.default_rng(seed).uniform(-400, 400)])
-    rows = dict(C=np.array(A[3:])) | _within(u=[0.262], x=[np.inf, 0.349, np.inf, np.inf], g=[30])
+    rows = dict(C=np.array(A[3:])) | within(u=[0.262], x=[np.inf, 0.349, np.inf, np.inf], g=[30])
     plant = discretise(A, [[-0.3], [0], [-17], [0]], 0.25)
     return dict(horizon=N, x0=x0, Q=np.eye(4), R=np.array([[10.0]]), **plant, **rows)
 
@@ -105,7 +105,7 @@ def servo(N: int, seed: int = 0) -> Fields:
     torque = np.array([stiffness, 0, -stiffness / gear, 0])
     A = [[0, 1, 0, 0], -torque / load - [0, 25 / load, 0, 0], [0, 0, 0, 1], torque / (gear * motor) - [0, 0, 0, 10.2]]
     x0 = np.random.default_rng(seed).uniform(-1, 1) * np.array([1, 0, gear, 0])
-    plant, rows = discretise(A, [[0], [0], [0], [1]], 0.05), dict(C=torque[None]) | _within(u=[220], g=[78.5358])
+    plant, rows = discretise(A, [[0], [0], [0], [1]], 0.05), dict(C=torque[None]) | within(u=[220], g=[78.5358])
     return dict(horizon=N, x0=x0, Q=np.diag([1000.0, 0, 0, 0]), R=np.array([[1e-4]]), **plant, **rows)
 
 
