@@ -1,6 +1,7 @@
 """Closed loops against warm-started OSQP and DAQP. All replay the same states and references."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -15,6 +16,7 @@ from .reference import Reference
 
 HORIZON = 32
 NOISE = dict(paper=0.05, tracking=0.05, masses=0.05, corridor=0.0, pendulum=0.005)
+_SLOW = 2.0  # seconds; a replay this long is not repeated
 Step = Callable[[], np.ndarray]
 
 
@@ -53,17 +55,17 @@ def _replay(steps: list[Step]) -> tuple[list[float], list[np.ndarray]]:
     return [seconds(lambda step=step: inputs.append(step().copy())) for step in steps], inputs
 
 
+def _best_replay(report: Report, make_steps: Callable[[], list[Step]]) -> tuple[np.ndarray, list[np.ndarray]]:
+    times, inputs = _replay(make_steps())
+    repeats = 0 if report.quick or sum(times) > _SLOW else 2
+    return np.min([times, *(_replay(make_steps())[0] for _ in range(repeats))], 0), inputs
+
+
 def _race(report: Report, fields: Fields, visits: list[Fields]) -> tuple[list[str], np.ndarray]:
     """A row's cells, and our lead over each peer."""
-    runs = [
-        [
-            _replay(_our_steps(fields, visits)),
-            *(_replay(_peer_steps(rival, fields, visits)) for rival in (peers.Osqp, peers.Daqp)),
-        ]
-        for _ in range(1 if report.quick else 3)
-    ]
-    times = np.min([[times for times, _ in run] for run in runs], 0)
-    inputs = np.array([inputs for _, inputs in runs[0]])
+    makers = _our_steps, partial(_peer_steps, peers.Osqp), partial(_peer_steps, peers.Daqp)
+    replays = [_best_replay(report, partial(make, fields, visits)) for make in makers]
+    times, inputs = map(np.array, zip(*replays, strict=True))
     cells = [f"{duration(own.mean())} / {duration(own.max())}" for own in times]
     cells += [f"{abs(other - inputs[0]).max():.0e}" for other in inputs[1:]]
     return cells, times.mean(1)[1:] / times[0].mean()

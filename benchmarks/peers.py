@@ -73,7 +73,8 @@ class PiqpMultistage(Peer):
 
     def prepare(self) -> None:
         qp, n = self.qp, len(self.qp.q)
-        rows = qp.G[n:].tocsc(), qp.lower[n:], qp.upper[n:]
+        self.mixed = n + np.flatnonzero(self.bounded[n:])
+        rows = qp.G[self.mixed].tocsc(), qp.lower[self.mixed], qp.upper[self.mixed]
         self.data = qp.P.tocsc(), qp.q, qp.E.tocsc(), qp.e, *rows, qp.lower[:n], qp.upper[:n]
 
     def set_up(self) -> None:
@@ -87,7 +88,8 @@ class PiqpMultistage(Peer):
 
     def answer(self) -> Answer:
         result = self.solver.result
-        mu = np.r_[result.z_bl - result.z_bu, result.z_l - result.z_u]
+        mu = np.zeros(len(self.bounded))
+        mu[: len(result.x)], mu[self.mixed] = result.z_bl - result.z_bu, result.z_l - result.z_u
         return (result.x, -result.y, mu) if result.info.status == piqp.PIQP_SOLVED else None
 
 

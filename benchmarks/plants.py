@@ -27,6 +27,6 @@ def published_plants(report: Report) -> None:
     rows = [[name, plants[name]["horizon"], *row, f"{lead(row):.1f}"] for name, row in results.items()]
     report.table("Published plants, cold: time (KKT error)", ["plant", "N", *NAMES, "lead"], rows)
     report.text(f"Lead over the fastest peer in the geometric mean: {gmean([*map(lead, results.values())]):.1f}.")
-    visits = {name: _visits(fields, 5 if report.quick else 40) for name, fields in plants.items()}
+    visits = {name: _visits(fields, 5 if report.quick else 20) for name, fields in plants.items()}
     loops = {f"{name}, {len(own)} steps": (plants[name], own) for name, own in visits.items() if own}
     report_loops(report, "Published plants in closed loop", loops)
