@@ -1,6 +1,7 @@
 """Many solves in one call."""
 
 from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
+from itertools import count
 from multiprocessing import get_context
 
 import numpy as np
@@ -56,8 +57,10 @@ def test_dask():
 
 def test_a_chunk_that_the_executor_loses_is_solved_here():
     class Lossy(ThreadPoolExecutor):
-        def submit(self, function, chunk, *args):
-            return super().submit(function, None if 0 in chunk.places else chunk, *args)
+        def submit(self, function, *args):
+            return super().submit(function, *args[next(calls) == 2 :])
+
+    calls = count()
 
     with Lossy(1) as pool, pytest.warns(UserWarning, match="solved here instead"):
         assert_starts_solved(executor=pool)

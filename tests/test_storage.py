@@ -1,5 +1,6 @@
 """Files and pickles."""
 
+import os
 import pickle
 from pathlib import Path
 
@@ -93,12 +94,11 @@ def test_foreign_and_newer_files(saved, change, words):
 
 
 def test_a_failed_save_leaves_the_old_file(saved, monkeypatch):
-    def run_out_of_space(file, **_):
-        file.write(b"half")
+    def run_out_of_space(_):
         raise OSError(28, "No space left on device")
 
     before = saved.read_bytes()
-    monkeypatch.setattr(np, "savez_compressed", run_out_of_space)
+    monkeypatch.setattr(os, "fsync", run_out_of_space)
     with pytest.raises(OSError, match=r"No space.*step"):
         mpcqp.Problem(1, 1, horizon=1).save(saved)
     assert saved.read_bytes() == before and list(saved.parent.iterdir()) == [saved]

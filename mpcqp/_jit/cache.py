@@ -1,32 +1,63 @@
 """Entry points: compiled on first use, and kept on disk where that is possible."""
 
 import hashlib
+import pickle
 import sys
 import threading
 from collections.abc import Callable
-from contextlib import suppress
-from functools import cache
+from contextlib import nullcontext, suppress
+from functools import cache, partial
 from pathlib import Path
 from typing import Any
 
 import numba
-from numba.core import event
-from numba.core.errors import NumbaError
+from numba.core import config, event
+from numba.core.serialize import dumps
 
+from . import TESTED_NUMBA
 from .views import CHECKED
 
-_KERNEL_FOLDERS = ("_jit", "_linalg", "_riccati", "_methods")
+_LAYERS = ("_jit", "_linalg", "_riccati", "_methods", "_problem", "_report", "_solver", "_control")  # lowest first
 _lock = threading.RLock()
 
 
 @cache
-def _fingerprint() -> str:
-    """numba notices edits only to an entry point's own file, so its name carries a hash of all the kernels."""
-    package, digest = Path(__file__).parents[1], hashlib.sha256(b"checked" if CHECKED else b"")
-    for folder in _KERNEL_FOLDERS:
-        for path in sorted((package / folder).rglob("*.py")):
-            digest.update(path.read_bytes())
+def _fingerprint(layer: str) -> str:
+    """numba notices edits only to an entry point's own file, so its name carries a hash of all that it may import."""
+    below = _LAYERS.index(layer)
+    digest = hashlib.sha256((_fingerprint(_LAYERS[below - 1]) if below else str(CHECKED)).encode())
+    for path in sorted((Path(__file__).parents[1] / layer).rglob("*.py")):
+        digest.update(path.read_bytes())
     return digest.hexdigest()[:16]
+
+
+class _VerifiedFiles:
+    """Wraps numba's cache files, whose machine code it would run however damaged."""
+
+    def __init__(self, files: Any) -> None:
+        self._files = files
+
+    @staticmethod
+    def _digest(key: Any, content: bytes) -> bytes:
+        # With the key, since processes that compile for different processors can race for one file name.
+        return hashlib.sha256(repr(key).encode() + content).digest()
+
+    def load(self, key: Any) -> Any:
+        with suppress(Exception):  # a damaged pickle can raise anything
+            digest, content = self._files.load(key)
+            if digest == self._digest(key, content):
+                return pickle.loads(content)
+        return None
+
+    def save(self, key: Any, data: Any) -> None:
+        content = dumps(data)
+        entry = self._digest(key, content), content
+        try:
+            self._files.save(key, entry)
+        except Exception:
+            with suppress(OSError):  # a full disk
+                self._files.flush()  # an empty index replaces a damaged one
+                self._files.save(key, entry)
 
 
 class _Notice(event.Listener):
@@ -43,39 +74,43 @@ class _Notice(event.Listener):
         pass
 
 
-def entry_point(signature: str, announce: bool = False, **options: Any) -> Callable[[Any], Callable[[], Any]]:
-    """Replace a function by one that returns its compiled form, which releases the GIL."""
+class EntryPoint:
+    """Calling it returns the compiled function."""
 
-    def decorate(function: Any) -> Callable[[], Any]:
-        name = function.__qualname__
+    def __init__(self, signature: str, announce: bool, options: dict[str, Any], function: Any) -> None:
+        self._signature, self._announce, self._options, self._function = signature, announce, options, function
+        self._name = function.__qualname__
+        self._result: Any = None
 
-        @cache
-        def compile_or_load() -> Any:
-            function.__qualname__ = f"{name}_{_fingerprint()}"
-            jit = numba.njit(nogil=True, no_cfunc_wrapper=True, **options)
-            dispatcher = jit(function)
-            try:
+    def __call__(self) -> Any:
+        return (self._result or self.result()).entry_point
+
+    def result(self) -> Any:
+        """numba's record of the compilation, with the LLVM module."""
+        with _lock:
+            if self._result is None:
+                self._result = self._compile_or_load()
+        return self._result
+
+    def _compile_or_load(self) -> Any:
+        if config.DISABLE_JIT:
+            raise RuntimeError("mpcqp's kernels exist only as compiled code: unset NUMBA_DISABLE_JIT")
+        self._function.__qualname__ = f"{self._name}_{_fingerprint(self._function.__module__.split('.')[1])}"
+        try:
+            dispatcher = numba.njit(**dict(nogil=True, no_cfunc_wrapper=True) | self._options)(self._function)
+            with suppress(RuntimeError):  # no writable folder
                 dispatcher.enable_caching()
-                return _compile(dispatcher, signature, announce)
-            except (NumbaError, MemoryError):
-                raise
-            except Exception:  # no writable folder, a full disk, or a damaged file
-                with suppress(Exception):
-                    dispatcher._cache.flush()  # an empty index replaces a damaged one
-                    return _compile(dispatcher, signature, announce)
-                return _compile(dispatcher if dispatcher.signatures else jit(function), signature, announce)
-
-        def compiled() -> Any:
-            with _lock:
-                return compile_or_load()
-
-        return cache(compiled)
-
-    return decorate
+                dispatcher._cache._cache_file = _VerifiedFiles(dispatcher._cache._cache_file)
+            with event.install_listener("numba:compile", _Notice()) if self._announce else nullcontext():
+                dispatcher.compile(self._signature)
+        except (MemoryError, OSError):
+            raise
+        except Exception as error:
+            raise RuntimeError(f"mpcqp could not compile with numba {numba.__version__}. {TESTED_NUMBA}") from error
+        (result,) = dispatcher.overloads.values()
+        return result
 
 
-def _compile(dispatcher: Any, signature: str, announce: bool) -> Any:
-    if not announce:
-        return dispatcher.compile(signature)
-    with event.install_listener("numba:compile", _Notice()):
-        return dispatcher.compile(signature)
+def entry_point(signature: str, announce: bool = False, **options: Any) -> Callable[[Any], EntryPoint]:
+    """Make a function one that Python can call. By default it releases the GIL."""
+    return partial(EntryPoint, signature, announce, options)

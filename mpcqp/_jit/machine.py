@@ -1,10 +1,10 @@
 """What depends on the processor: its caches, atomic operations and floating-point mode."""
 
-import platform
 import sys
 from typing import Any
 
 from llvmlite import ir
+from llvmlite.binding import get_process_triple
 from numba.core import cgutils, types
 
 from .kernel import ADDRESS, I32, I64, Definition, call_llvm, primitive
@@ -12,8 +12,10 @@ from .vector import LANES
 from .views import Cursor
 
 CACHE_LINE = 64
-_X86 = platform.machine().lower() in ("x86_64", "amd64")
-_FLUSH_TO_ZERO, _DENORMALS_ARE_ZERO = 0x8000, 0x0040
+X86, ARM = "x86_64", "aarch64"
+ARCHITECTURES = {"x86_64": X86, "amd64": X86, "aarch64": ARM, "arm64": ARM}
+_HOST = ARCHITECTURES.get(get_process_triple().split("-")[0])
+_FLUSH_BITS = {X86: 0x8040, ARM: 1 << 24}  # MXCSR's FTZ and DAZ; FPCR's FZ
 
 
 def _word(builder: ir.IRBuilder, view: types.Type, args: list[ir.Value]) -> ir.Value:
@@ -61,8 +63,10 @@ def pause() -> Definition:
     """Tell the processor, and a hypervisor, that this thread is only waiting."""
 
     def emit(context: Any, builder: ir.IRBuilder, args: list[ir.Value]) -> None:
-        if _X86:
+        if _HOST == X86:
             call_llvm(builder, "llvm.x86.sse2.pause", ir.VoidType())
+        elif _HOST == ARM:  # `yield` takes no time on most cores; emptying the pipeline takes about as long as a pause
+            call_llvm(builder, "llvm.aarch64.isb", ir.VoidType(), I32(15))
 
     return types.none, emit
 
@@ -77,25 +81,33 @@ def nap() -> Definition:
     return types.none, emit
 
 
-def _set_mode(builder: ir.IRBuilder, mode: ir.Value) -> None:
-    slot = cgutils.alloca_once_value(builder, mode)
-    call_llvm(builder, "llvm.x86.sse.ldmxcsr", ir.VoidType(), builder.bitcast(slot, ADDRESS))
+def emit_restore(builder: ir.IRBuilder, architecture: str | None, mode: ir.Value) -> None:
+    if architecture == X86:
+        slot = cgutils.alloca_once_value(builder, builder.trunc(mode, I32))
+        call_llvm(builder, "llvm.x86.sse.ldmxcsr", ir.VoidType(), builder.bitcast(slot, ADDRESS))
+    elif architecture == ARM:
+        call_llvm(builder, "llvm.aarch64.set.fpcr", ir.VoidType(), mode)
+
+
+def emit_flush(builder: ir.IRBuilder, architecture: str | None) -> ir.Value:
+    if architecture == X86:
+        slot = cgutils.alloca_once(builder, I32)
+        call_llvm(builder, "llvm.x86.sse.stmxcsr", ir.VoidType(), builder.bitcast(slot, ADDRESS))
+        mode = builder.zext(builder.load(slot), I64)
+    elif architecture == ARM:
+        mode = call_llvm(builder, "llvm.aarch64.get.fpcr", I64)
+    else:
+        return I64(0)
+    emit_restore(builder, architecture, builder.or_(mode, I64(_FLUSH_BITS[architecture])))
+    return mode
 
 
 @primitive
 def flush_subnormals() -> Definition:
-    """Make this thread treat subnormal numbers, which x86 is slow on, as zero. Returns the old mode."""
-
-    def emit(context: Any, builder: ir.IRBuilder, args: list[ir.Value]) -> ir.Value:
-        slot = cgutils.alloca_once_value(builder, I32(0))
-        if _X86:
-            call_llvm(builder, "llvm.x86.sse.stmxcsr", ir.VoidType(), builder.bitcast(slot, ADDRESS))
-            _set_mode(builder, builder.or_(builder.load(slot), I32(_FLUSH_TO_ZERO | _DENORMALS_ARE_ZERO)))
-        return builder.load(slot)
-
-    return types.int32, emit
+    """Make this thread treat subnormal numbers, which many processors are slow on, as zero. Returns the old mode."""
+    return types.int64, lambda context, builder, args: emit_flush(builder, _HOST)
 
 
 @primitive
 def restore_mode(mode: types.Type) -> Definition:
-    return types.none, lambda context, builder, args: _set_mode(builder, args[0]) if _X86 else None
+    return types.none, lambda context, builder, args: emit_restore(builder, _HOST, args[0])

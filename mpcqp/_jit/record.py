@@ -7,6 +7,7 @@ fields by name, so a call from Python costs the same however many arrays it reac
 import ctypes
 import math
 import struct
+from collections.abc import Iterable
 from typing import Any, ClassVar, get_type_hints
 
 import numpy as np
@@ -106,6 +107,18 @@ class Record:
 
     def write(self, name: str, value: float) -> None:
         self._word(name)[0] = value
+
+
+class Table(np.ndarray):
+    records: list[Record]
+
+
+def addresses(records: Iterable[Record]) -> np.ndarray:
+    """Storage for a view of Ints that are addresses. A blueprint relocates only those that were made here."""
+    listed = list(records)
+    table = ints([record.address for record in listed]).view(Table)
+    table.records = listed
+    return table
 
 
 def _field(context: Any, builder: ir.IRBuilder, record: RecordType, value: ir.Value, name: str) -> ir.Value:

@@ -88,11 +88,8 @@ def _dismiss(team: Team) -> None:
 
 
 @kernel
-def _share_out(team: Team, task: int, record: int, count: int) -> None:
-    if team.leader < 0 or count == 1:
-        for index in range(count):
-            call_task(task, record, index)
-        return
+def share_with_helpers(team: Team, task: int, record: int, count: int) -> None:
+    """An exported object leaves this out, and with it all of a solve that is tied to a processor or a system."""
     job = team.job
     serial = job[_SERIAL] + 1
     job[_TASK], job[_RECORD], job[_COUNT] = task, record, count
@@ -105,6 +102,15 @@ def _share_out(team: Team, task: int, record: int, count: int) -> None:
         stalled |= _wait_while(team, team.finished[worker], serial - 1)
     if stalled:  # a helper lost its core in mid-share, and is likely to again
         _dismiss(team)
+
+
+@kernel
+def _share_out(team: Team, task: int, record: int, count: int) -> None:
+    if team.leader < 0 or count == 1:
+        for index in range(count):
+            call_task(task, record, index)
+    else:
+        share_with_helpers(team, task, record, count)
 
 
 @primitive

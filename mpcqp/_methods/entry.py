@@ -11,8 +11,8 @@ from .._jit.views import floats_at
 from .requests import handle, request_at
 
 
-@entry_point("int64(int64, int64, int64, int64, int64, float64[::1], boolean)", announce=True)
-def submit(address: int, command: int, start: int, changed: int, budget: int, out: np.ndarray, alone: bool) -> int:
+@entry_point("int64(int64, boolean, int64, int64, int64, int64, float64[::1])", announce=True, _nrt=False)
+def submit(address: int, alone: bool, command: int, start: int, changed: int, budget: int, out: np.ndarray) -> int:
     """Fill in the request at `address` and handle it, or else return the task that `run_team` needs."""
     request = request_at(address)
     request.command, request.start, request.changed, request.budget = command, start, changed, budget

@@ -133,7 +133,7 @@ def is_finite(array: np.ndarray) -> bool:
     return (array.size < 4096 and math.isfinite(np.vdot(array, array))) or bool(np.isfinite(array).all())
 
 
-def _checked_values(name: str, field: Field, array: np.ndarray) -> np.ndarray:
+def checked_values(name: str, field: Field, array: np.ndarray) -> np.ndarray:
     if field.kind in ("lower", "upper"):
         sign = -1.0 if field.kind == "lower" else 1.0
         valid, expected = sign * array > -INFINITE, f"a number or {sign * math.inf}"
@@ -151,18 +151,23 @@ def _checked_values(name: str, field: Field, array: np.ndarray) -> np.ndarray:
     return array
 
 
-def clean(name: str, value: Any, field: Field, shape: tuple[int, ...], horizon: int) -> np.ndarray:
-    """An array of `shape`, or of `(horizon, *shape)` if the field is staged, whose values are valid."""
+def fit(name: str, value: Any, field: Field, shape: tuple[int, ...], horizon: int) -> np.ndarray:
+    """An array of `shape`, or of `(horizon, *shape)` if the field is staged."""
     if value is None:
         return np.full(shape, field.default)
     array = real_array(name, value)
-    if array.shape != shape and not (field.staged and array.shape == (horizon, *shape)):
-        fitted = _fit_vector(array, field, shape[0], horizon) if len(shape) == 1 else _fit_matrix(array, field, *shape)
-        if fitted is None:
-            raise _shape_error(name, field, array.shape, shape, horizon)
-        array = fitted
-    return _checked_values(name, field, array)
+    if array.shape == shape or (field.staged and array.shape == (horizon, *shape)):
+        return array
+    fitted = _fit_vector(array, field, shape[0], horizon) if len(shape) == 1 else _fit_matrix(array, field, *shape)
+    if fitted is None:
+        raise _shape_error(name, field, array.shape, shape, horizon)
+    return fitted
 
 
-def clean_field(name: str, value: Any, sizes: Sizes) -> np.ndarray:
-    return clean(name, value, FIELDS[name], sizes.of(name), sizes.horizon)
+def clean(name: str, value: Any, field: Field, shape: tuple[int, ...], horizon: int) -> np.ndarray:
+    """`fit`, with values that are valid."""
+    return checked_values(name, field, fit(name, value, field, shape, horizon))
+
+
+def fit_field(name: str, value: Any, sizes: Sizes) -> np.ndarray:
+    return fit(name, value, FIELDS[name], sizes.of(name), sizes.horizon)

@@ -96,9 +96,10 @@ class Structure:
 
     def pack(self, arrays: dict[str, np.ndarray]) -> np.ndarray:
         """One flat array of these fields, and of the others' defaults."""
-        data = np.repeat(*self._defaults)
+        defaults, lengths = self._defaults
+        data = defaults.repeat(lengths)
         for name, array in arrays.items():
-            self.view(data, name)[...] = array
+            np.ndarray(self.shapes[name], float, data, 8 * self.slices[name].start)[...] = array
         return data
 
 

@@ -9,11 +9,12 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from .._jit.record import address_of
-from .arrays import clean_field, whole_number
-from .fields import BOUND_PAIRS, FIELDS, Sizes, Structure, structure_of, varies
+from .arrays import fit_field, whole_number
+from .fields import BITS, BOUND_PAIRS, FIELDS, Sizes, Structure, structure_of, varies
 from .hints import Data, FieldKeywords, NoKeywords
 from .keywords import refuse_unknown
-from .validation import check_memory, clean_fields, find_sizes
+from .rules import is_valid
+from .validation import check_memory, find_sizes, refuse
 
 if TYPE_CHECKING:
     from scipy.sparse import csc_matrix
@@ -76,13 +77,12 @@ class Problem:
         **unknown: Unpack[NoKeywords],
     ) -> None:
         given = {name: value for name, value in locals().items() if name in FIELDS and value is not None}
-        refuse_unknown(unknown, FIELDS, "field")
+        if unknown:
+            refuse_unknown(unknown, FIELDS, "field")
         sizes = find_sizes(horizon, given)
         check_memory(sizes, ())
-        arrays = clean_fields(given, sizes, lambda name: clean_field(name, None, sizes))
-        if QN is None and Q is not None:
-            arrays["QN"] = _last_stage("Q", arrays["Q"])
-        self._assign(*pack(sizes, arrays), QN is None)
+        arrays = {name: fit_field(name, value, sizes) for name, value in given.items()}
+        self._assign(*_checked(sizes, {}, arrays, QN is None))
 
     def _assign(self, structure: Structure, data: np.ndarray, QN_follows_Q: bool) -> Problem:
         address = address_of(data)
@@ -137,9 +137,17 @@ class Problem:
 
     def replace(self, **changes: Unpack[FieldKeywords]) -> Problem:
         """A problem of the same sizes with some fields changed. None restores a field's default."""
-        arrays, follows = clean_changes(self._structure, self._data, self._QN_follows_Q, changes)
-        merged = {name: getattr(self, name) for name in FIELDS} | arrays
-        return from_parts(*pack(self._structure.sizes, merged), follows)
+        sizes = self._structure.sizes
+        if whole_number("horizon", changes.pop("horizon", sizes.horizon), 1) != sizes.horizon:
+            raise ValueError(f"horizon must stay {sizes.horizon}: other sizes need a new Problem")
+        refuse_unknown(changes, FIELDS, "field")
+        for name in ("A", "B"):
+            if changes.get(name, True) is None:
+                raise ValueError(f"{name} must be a matrix, but got None")
+        arrays = {name: fit_field(name, value, sizes) for name, value in changes.items()}
+        kept = {name: self._structure.view(self._data, name) for name in FIELDS if name not in arrays}
+        follows = changes["QN"] is None if "QN" in changes else self._QN_follows_Q
+        return from_parts(*_checked(sizes, kept, arrays, follows))
 
     def to_qp(self) -> tuple[csc_matrix, np.ndarray, csc_matrix, np.ndarray, np.ndarray]:
         """The sparse (P, q, A, l, u) of: minimise ½ z'P z + q'z subject to l ≤ A z ≤ u, as OSQP takes it.
@@ -169,15 +177,21 @@ class Problem:
             raise ValueError(f"{os.fspath(path)} does not hold a valid problem: {error}") from None
 
 
-def _last_stage(name: str, array: np.ndarray) -> np.ndarray:
-    return array[-1] if varies(name, array) else array
-
-
-def pack(sizes: Sizes, arrays: dict[str, np.ndarray]) -> tuple[Structure, np.ndarray]:
-    varying = frozenset(name for name, array in arrays.items() if varies(name, array))
-    check_memory(sizes, varying)
+def _checked(
+    sizes: Sizes, kept: dict[str, np.ndarray], new: dict[str, np.ndarray], QN_follows_Q: bool
+) -> tuple[Structure, np.ndarray, bool]:
+    """The parts of a problem with the fields `kept`, which are valid, and `new`, which may not be."""
+    arrays = kept | new
+    varying = frozenset([name for name, array in arrays.items() if varies(name, array)])
+    if varying:
+        check_memory(sizes, varying)
     structure = structure_of(sizes, varying)
-    return structure, structure.pack(arrays)
+    data = structure.pack(arrays)
+    if not is_valid(structure, data, sum(map(BITS.__getitem__, new))):
+        refuse(structure, data, new)
+    if QN_follows_Q:
+        data[structure.slices["QN"]] = data[structure.slices["Q"]][-(sizes.nx**2) :]
+    return structure, data, QN_follows_Q
 
 
 def from_parts(structure: Structure, data: np.ndarray, QN_follows_Q: bool) -> Problem:
@@ -185,21 +199,21 @@ def from_parts(structure: Structure, data: np.ndarray, QN_follows_Q: bool) -> Pr
     return Problem.__new__(Problem)._assign(structure, data, QN_follows_Q)
 
 
-def clean_changes(
-    structure: Structure, data: np.ndarray, QN_follows_Q: bool, changes: Mapping[str, Any]
-) -> tuple[dict[str, np.ndarray], bool]:
-    """The arrays that `changes` amount to, and whether QN then follows Q."""
-    changes = dict(changes)
-    horizon = structure.sizes.horizon
-    if whole_number("horizon", changes.pop("horizon", horizon), 1) != horizon:
-        raise ValueError(f"horizon must stay {horizon}: other sizes need a new Problem")
-    refuse_unknown(changes, FIELDS, "field")
-    for name in ("A", "B"):
-        if name in changes and changes[name] is None:
-            raise ValueError(f"{name} must be a matrix, but got None")
-    arrays = clean_fields(changes, structure.sizes, lambda name: structure.view(data, name))
-    if "QN" in changes:
-        QN_follows_Q = changes["QN"] is None
-    if QN_follows_Q and ("Q" in changes or "QN" in changes):
-        arrays["QN"] = _last_stage("Q", arrays["Q"] if "Q" in arrays else structure.view(data, "Q"))
-    return arrays, QN_follows_Q
+def widened(problem: Problem, varying: frozenset[str]) -> Problem:
+    """The same problem, with room for the fields `varying` to vary in time."""
+    sizes, varying = problem._structure.sizes, problem._structure.varying | varying
+    if varying == problem._structure.varying:
+        return problem
+    check_memory(sizes, varying)
+    structure = structure_of(sizes, varying)
+    data = structure.pack({name: getattr(problem, name) for name in FIELDS})
+    return from_parts(structure, data, problem._QN_follows_Q)
+
+
+def overwritten(problem: Problem, fields: Mapping[str, Any]) -> Problem:
+    """`problem` with other bytes in some fields, which were accepted before."""
+    structure, data = problem._structure, problem._data.copy()
+    for name, content in fields.items():
+        data[structure.slices[name]] = np.frombuffer(content)
+    is_valid(structure, data, sum(BITS[name] for name in fields))  # to tidy them as it did then
+    return from_parts(structure, data, problem._QN_follows_Q)

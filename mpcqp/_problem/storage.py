@@ -5,35 +5,25 @@ horizon, and every field of `Problem` is an array of doubles under its own name.
 missing, and then follows `Q`.
 """
 
+import io
 import os
-import secrets
 import zipfile
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from .fields import FIELDS
+from .files import write_whole
 
 VERSION = 1
 _VERSION_KEY = "mpcqp_format"
 
 
 def save_arguments(arguments: dict[str, Any], path: str | os.PathLike[str]) -> None:
-    target = Path(os.path.realpath(path))
-    partial = target.with_name(f".{target.name[:100]}.{secrets.token_hex(4)}.partial")
+    archive = io.BytesIO()
     contents: dict[str, Any] = {_VERSION_KEY: VERSION, **arguments}
-    try:
-        with partial.open("xb") as file:
-            np.savez_compressed(file, **contents)
-            file.flush()
-            os.fsync(file.fileno())
-        os.replace(partial, target)
-    except OSError as error:
-        raise type(error)(error.errno, error.strerror or str(error), os.fspath(path)) from None
-    finally:
-        if partial.exists():
-            partial.unlink()
+    np.savez_compressed(archive, **contents)
+    write_whole(path, archive.getvalue())
 
 
 def load_arguments(path: str | os.PathLike[str]) -> dict[str, Any]:

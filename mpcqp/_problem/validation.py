@@ -1,36 +1,32 @@
-"""Checks that span whole matrices or several fields: sizes, convexity, crossed bounds, memory."""
+"""Checks that span whole matrices or several fields, with their messages: sizes, convexity, crossed bounds, memory."""
 
 import math
-import os
-from collections.abc import Callable, Iterable
-from functools import cache
-from typing import Any
+from collections.abc import Iterable
+from typing import Any, NoReturn
 
 import numpy as np
 
-from .arrays import clean_field, locate, matrix_size, real_array, whole_number
-from .fields import BOUND_PAIRS, FIELDS, Sizes
+from .._jit.limits import memory_limit
+from .arrays import checked_values, locate, matrix_size, real_array, whole_number
+from .fields import BOUND_PAIRS, FIELDS, Sizes, Structure
+from .rules import ASYMMETRY, DOUBLE_ROUNDING, LEAST_ROUNDING, SHARED_ROUNDING, SINGLE_ROUNDING
 
 _GIB = 2**30
 
 
-@cache
-def _physical_memory() -> int:
-    try:
-        return os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
-    except (AttributeError, ValueError, OSError):
-        return 64 * _GIB
+def memory_needed(sizes: Sizes, varying: Iterable[str]) -> int:
+    """About how many bytes the factors, iterates and data take."""
+    nx, nu, rows = sizes.nx, sizes.nu, sizes.nx + sizes.nu + max(sizes.ng, sizes.nf)
+    per_stage = 2 * nx * nx + nu * (2 * nx + nu) + 30 * rows + 4 * sum(math.prod(sizes.of(name)) for name in varying)
+    return 8 * ((sizes.horizon + 1) * per_stage + 128 * rows * (nx + nu))
 
 
 def check_memory(sizes: Sizes, varying: Iterable[str]) -> None:
-    """Refuse a problem whose factors, iterates and data would not fit in this machine."""
-    nx, nu, rows = sizes.nx, sizes.nu, sizes.nx + sizes.nu + max(sizes.ng, sizes.nf)
-    per_stage = 2 * nx * nx + nu * (2 * nx + nu) + 30 * rows + 4 * sum(math.prod(sizes.of(name)) for name in varying)
-    needed = 8 * ((sizes.horizon + 1) * per_stage + 128 * rows * (nx + nu))
-    if needed > _physical_memory():
+    needed, (limit, whose) = memory_needed(sizes, varying), memory_limit()
+    if needed > limit:
         raise ValueError(
-            f"horizon = {sizes.horizon} with {nx} states and {nu} inputs would need about {needed / _GIB:,.0f} GiB "
-            f"of memory, and the limit is this machine's {_physical_memory() / _GIB:,.0f} GiB"
+            f"horizon = {sizes.horizon} with {sizes.nx} states and {sizes.nu} inputs would need about "
+            f"{needed / _GIB:,.2f} GiB of memory, and the limit is {whose} {limit / _GIB:,.2f} GiB"
         )
 
 
@@ -71,8 +67,8 @@ def _rounding(matrix: np.ndarray) -> np.ndarray:
     """How far rounding can have moved each diagonal entry. Single precision is recognised by its values."""
     diagonal = np.abs(np.diagonal(matrix, axis1=-2, axis2=-1))
     mantissa = np.frexp(matrix)[0]
-    share = 1e-6 if (mantissa.astype(np.float32) == mantissa).all() else 1e-9
-    return share * diagonal + 1e-13 * diagonal.max(-1, keepdims=True) + 1e-300
+    share = SINGLE_ROUNDING if (mantissa.astype(np.float32) == mantissa).all() else DOUBLE_ROUNDING
+    return share * diagonal + SHARED_ROUNDING * diagonal.max(-1, keepdims=True) + LEAST_ROUNDING
 
 
 def symmetric(name: str, matrix: np.ndarray) -> np.ndarray:
@@ -80,7 +76,7 @@ def symmetric(name: str, matrix: np.ndarray) -> np.ndarray:
     if (matrix == mirrored).all():
         return matrix
     root = np.sqrt(_rounding(matrix))
-    faults = np.abs(matrix - mirrored) > 10 * root[..., :, None] * root[..., None, :]
+    faults = np.abs(matrix - mirrored) > ASYMMETRY * root[..., :, None] * root[..., None, :]
     if faults.any():
         entry, index = locate(name, faults, 2)
         triangular = not np.tril(matrix, -1).any() or not np.triu(matrix, 1).any()
@@ -127,20 +123,16 @@ def check_order(lower_name: str, upper_name: str, lower: np.ndarray, upper: np.n
         raise ValueError(f"{lower_name} must not exceed {upper_name}, but {entry} is {low} and {upper_name} is {high}")
 
 
-def clean_fields(given: dict[str, Any], sizes: Sizes, current: Callable[[str], np.ndarray]) -> dict[str, np.ndarray]:
-    """The given fields as arrays that are valid together with the `current` values of the others."""
-    arrays = {name: clean_field(name, value, sizes) for name, value in given.items()}
-
-    def latest(name: str) -> np.ndarray:
-        return arrays[name] if name in arrays else current(name)
-
-    for name in arrays:
+def refuse(structure: Structure, data: np.ndarray, names: Iterable[str]) -> NoReturn:
+    """Say why the rules refused `data`, in which the fields `names` are new."""
+    arrays = {name: structure.view(data, name) for name in FIELDS}
+    for name in names:
+        arrays[name] = checked_values(name, FIELDS[name], arrays[name])
         if FIELDS[name].kind == "weight":
             arrays[name] = symmetric(name, arrays[name])
             check_semidefinite(name, arrays[name])
-    if not arrays.keys().isdisjoint("QSR") and latest("S").any():
-        _check_cross_term(*map(latest, "QSR"))
+    if arrays["S"].any():
+        _check_cross_term(arrays["Q"], arrays["S"], arrays["R"])
     for lower, upper in BOUND_PAIRS:
-        if lower in arrays or upper in arrays:
-            check_order(lower, upper, latest(lower), latest(upper))
-    return arrays
+        check_order(lower, upper, arrays[lower], arrays[upper])
+    raise ValueError("the weights must be symmetric and positive semidefinite, but miss that by more than rounding")

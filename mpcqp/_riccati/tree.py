@@ -3,7 +3,7 @@
 import numpy as np
 
 from .._jit.kernel import inline, kernel
-from .._jit.record import Record, ints, vecs
+from .._jit.record import Record, addresses, vecs
 from .._jit.team import Team, parallel_for, scratch_for
 from .._jit.vector import LANES
 from .._jit.views import Ints, Vecs2
@@ -55,8 +55,7 @@ def new_tree(stages: Stages, layouts: list[Layout], team: Team) -> Tree:
         )
         levels.append(level)
         stages = above
-    addresses = ints([level.address for level in levels])
-    return Tree(depth=len(levels), levels=addresses, root=new_serial(stages), records=levels)
+    return Tree(depth=len(levels), levels=addresses(levels), root=new_serial(stages), records=levels)
 
 
 @kernel

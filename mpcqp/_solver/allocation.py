@@ -5,7 +5,7 @@ from functools import lru_cache
 
 import numpy as np
 
-from .._jit.record import ints, vecs, zeros
+from .._jit.record import addresses, ints, vecs, zeros
 from .._jit.team import new_team, scratch_for
 from .._methods import state
 from .._methods.model import L1, L2, LOWER, POOLS, UPPER, Model
@@ -71,7 +71,7 @@ def _new_model(structure: Structure, layout: Layout) -> Model:
     return Model(
         stages=new_stages(layout, (pools["dynamics"], pools["hessian"], pools["rows"]), row_count, zeros(nx)),
         x0=zeros(nx),
-        pools=ints([pool.address for pool in pools.values()]),
+        pools=addresses(pools.values()),
         transfers=transfers,
         transfer_count=len(transfers),
         bounded=np.zeros(rows, np.int64),

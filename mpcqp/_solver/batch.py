@@ -5,10 +5,11 @@ from __future__ import annotations
 import threading
 import warnings
 from collections import defaultdict
-from collections.abc import Iterable
-from concurrent.futures import Executor, ThreadPoolExecutor, as_completed
-from contextlib import nullcontext
+from collections.abc import Callable, Generator, Iterable
+from concurrent.futures import CancelledError, Executor, Future, ThreadPoolExecutor
+from contextlib import closing
 from dataclasses import replace
+from queue import SimpleQueue
 from time import perf_counter
 from typing import TYPE_CHECKING, Any, NamedTuple
 
@@ -18,9 +19,9 @@ from .._jit.record import address_of
 from .._methods.driver import COLD
 from .._methods.requests import BATCH, START
 from .._problem.arrays import is_finite, real_array, whole_number
-from .._problem.fields import ALL_BITS, Structure
+from .._problem.fields import ALL_BITS, Sizes, Structure, structure_of
 from .._problem.hints import Data
-from .._problem.problem import Problem
+from .._problem.problem import Problem, from_parts
 from .._report.progress import Progress
 from .._riccati.layout import ceil_div
 from . import pool
@@ -44,33 +45,66 @@ class _Chunk(NamedTuple):
     x0: np.ndarray | None
     places: Any  # where their solutions go
 
+    def task(self, settings: Settings) -> tuple[Any, ...]:
+        """Arguments of `_solve_rows`. Objects would be slow to pickle, and for Dask to hash."""
+        structure = self.problems[0]._structure
+        data = np.array([problem._data for problem in self.problems])
+        return tuple(structure.sizes), sorted(structure.varying), data, self.x0, vars(settings)
 
-def _solve_one_by_one(chunk: _Chunk, settings: Settings) -> np.ndarray:
-    """For the settings that need Python between iterations."""
-    problems = chunk.problems if chunk.x0 is None else [chunk.problems[0].replace(x0=x0) for x0 in chunk.x0]
-    return np.array([Solver(problem, **vars(settings)).solve(False)._flat for problem in problems])
+
+def _solve_rows(
+    sizes: tuple[int, ...], varying: list[str], data: np.ndarray, x0: np.ndarray | None, settings: dict[str, Any]
+) -> tuple[np.ndarray, float]:
+    """What another process runs."""
+    structure, data = structure_of(Sizes(*sizes), frozenset(varying)), np.require(data, requirements=["C", "ALIGNED"])
+    return _solve([from_parts(structure, row, False) for row in data], x0, Settings(**settings), {})
 
 
-def _solve_chunk(chunk: _Chunk, settings: Settings, workspaces: dict[int, Any] | None) -> tuple[np.ndarray, float]:
+def _solve(
+    problems: list[Problem], x0: np.ndarray | None, settings: Settings, workspaces: dict[int, Any]
+) -> tuple[np.ndarray, float]:
     """The flat solutions, and the mean time of a solve. `workspaces` keeps the last one of each thread."""
-    began, count, first = perf_counter(), len(chunk.places), chunk.problems[0]
-    if settings.verbose or settings.time_limit is not None:
-        return _solve_one_by_one(chunk, settings), (perf_counter() - began) / count
-    workspaces = {} if workspaces is None else workspaces
+    began, count, first = perf_counter(), len(problems if x0 is None else x0), problems[0]
+    if settings.verbose or settings.time_limit is not None:  # these need Python between iterations
+        problems = problems if x0 is None else [first.replace(x0=state) for state in x0]
+        flat = np.array([Solver(problem, **vars(settings)).solve(False)._flat for problem in problems])
+        return flat, (perf_counter() - began) / count
     structure, workspace = workspaces.get(threading.get_ident(), (None, None))
     if structure is not first._structure:
         workspace = Workspace(first._structure, first._data, settings)
         workspaces[threading.get_ident()] = first._structure, workspace
         workspace.run(START, COLD, ALL_BITS, 0, np.empty(workspace.solution_size))
-    if chunk.x0 is None:
-        addresses = [problem._address for problem in chunk.problems]
+    if x0 is None:
+        workspace.request.batch[:count] = [problem._address for problem in problems]
     else:
-        x0 = np.ascontiguousarray(chunk.x0)
-        addresses = address_of(x0) + x0[0].nbytes * np.arange(count)  # type: ignore[assignment]
-    workspace.request.batch[:count] = addresses
+        x0 = np.require(x0, requirements=["C", "ALIGNED"])
+        workspace.request.batch[:count] = address_of(x0) + x0[0].nbytes * np.arange(count)
     flat, began = np.empty((count, workspace.solution_size)), perf_counter()
-    workspace.run(BATCH, COLD, ALL_BITS if chunk.x0 is None else 0, count, flat.reshape(-1))
+    workspace.run(BATCH, COLD, ALL_BITS if x0 is None else 0, count, flat.reshape(-1))
     return flat, (perf_counter() - began) / count
+
+
+def _outcomes(chunks: list[_Chunk], submit: Callable[[_Chunk], Future[Any]]) -> Generator[tuple[_Chunk, Any]]:
+    """Each chunk with its result, or with the exception that took its place, as they end."""
+    pending: dict[Future[Any], _Chunk] = {}
+    # `as_completed` would wait for ever on a future that is cancelled before a worker sees it.
+    ended: SimpleQueue[Future[Any]] = SimpleQueue()
+    try:
+        for chunk in chunks:
+            try:
+                future = submit(chunk)
+            except Exception as error:
+                yield chunk, error
+            else:
+                pending[future] = chunk
+                future.add_done_callback(ended.put)
+        while pending:
+            future = ended.get()
+            outcome = CancelledError() if future.cancelled() else future.exception() or future.result()
+            yield pending.pop(future), outcome
+    finally:
+        for future in pending:
+            future.cancel()
 
 
 def _initial_states(problem: Any, x0: Data) -> np.ndarray:
@@ -146,33 +180,26 @@ def solve_batch(
 
     chunks = _chunks(listed, states, size_for)
     solutions: list[Any] = [None] * count
-    workspaces: dict[int, Any] | None = None if executor else {}
-    with (
-        nullcontext(executor) if executor else ThreadPoolExecutor(threads) as workers,
-        Progress("solving", count, progress) as bar,
-    ):
-        futures = {}
-        try:
-            for chunk in chunks:
-                futures[workers.submit(_solve_chunk, chunk, alone, workspaces)] = chunk
-            for future in as_completed(futures):
-                chunk = futures[future]
-                try:
-                    flat, seconds = future.result()
-                except Exception as error:
-                    if executor is None:
-                        raise
-                    warnings.warn(
-                        f"the executor failed on a chunk, which is solved here instead: {error!r}", stacklevel=2
-                    )
-                    flat, seconds = _solve_chunk(chunk, alone, None)
-                sizes = chunk.problems[0]._structure.sizes
-                sources: Any = chunk.problems if chunk.x0 is None else [(listed[0], {"x0": x}) for x in chunk.x0]
-                for place, row, source in zip(chunk.places, flat, sources, strict=True):
-                    solutions[place] = Solution(row, sizes, source, seconds)
-                bar.advance(len(flat))
-        except BaseException:
-            for future in futures:
-                future.cancel()
-            raise
+    workspaces: dict[int, Any] = {}
+    threads_here = ThreadPoolExecutor(threads)
+
+    def submit(chunk: _Chunk) -> Future[Any]:
+        if executor:
+            return executor.submit(_solve_rows, *chunk.task(alone))
+        return threads_here.submit(_solve, chunk.problems, chunk.x0, alone, workspaces)
+
+    with threads_here, Progress("solving", count, progress) as bar, closing(_outcomes(chunks, submit)) as outcomes:
+        for chunk, outcome in outcomes:
+            if isinstance(outcome, BaseException):
+                if executor is None or not isinstance(outcome, Exception):
+                    raise outcome
+                warnings.warn(
+                    f"the executor failed on a chunk, which is solved here instead: {outcome!r}", stacklevel=2
+                )
+                outcome = _solve(chunk.problems, chunk.x0, alone, workspaces)
+            (flat, seconds), sizes = outcome, chunk.problems[0]._structure.sizes
+            sources: Any = chunk.problems if chunk.x0 is None else [(listed[0], {"x0": x}) for x in chunk.x0]
+            for place, row, source in zip(chunk.places, flat, sources, strict=True):
+                solutions[place] = Solution(row, sizes, source, seconds)
+            bar.advance(len(flat))
     return solutions

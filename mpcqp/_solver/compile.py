@@ -1,6 +1,7 @@
 """Compiling ahead of the first solve."""
 
 from .._methods.entry import run_team, submit
+from .._problem.rules import find_fault
 from . import pool
 
 
@@ -10,5 +11,6 @@ def precompile() -> None:
     `python -m mpcqp` does the same from a shell, to fill the cache when an image is built.
     """
     submit()
+    find_fault()
     pool.start_pool()
     run_team()

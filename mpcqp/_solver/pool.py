@@ -1,18 +1,20 @@
 """When it is safe to enter numba's thread pool. Where it is not, the same work runs on the calling thread."""
 
+import multiprocessing
 import os
 import threading
 from collections.abc import Callable
+from contextlib import suppress
 from functools import cache
+from pathlib import Path
 
 import numba
 
+from .._jit.limits import core_limit
+
 # The workqueue layer aborts the process if two threads are in parallel regions at once.
 pool_lock = threading.Lock()
-
-
-class _Process:
-    inherited_pool = False
+_FORKED_WITHOUT_EXEC = 0x40  # among a Linux process's flags
 
 
 def _pool_started() -> bool:
@@ -21,6 +23,17 @@ def _pool_started() -> bool:
     except ValueError:
         return False
     return True
+
+
+def _is_forked() -> bool:
+    with suppress(OSError):
+        return bool(int(Path("/proc/self/stat").read_bytes().rpartition(b")")[2].split()[6]) & _FORKED_WITHOUT_EXEC)
+    return False
+
+
+class _Process:
+    # After a fork before this import, nothing tells which side of it started the pool.
+    inherited_pool = _pool_started() and _is_forked()
 
 
 def _after_fork() -> None:
@@ -33,8 +46,8 @@ if hasattr(os, "register_at_fork"):
 
 
 def available() -> int:
-    """numba's thread count, without starting its pool."""
-    return int(numba.get_num_threads() if _pool_started() else most())
+    """numba's thread count, without starting its pool, but no more than a container allows."""
+    return min(int(numba.get_num_threads() if _pool_started() else most()), core_limit())
 
 
 def most() -> int:
@@ -43,7 +56,10 @@ def most() -> int:
 
 def start_pool() -> None:
     """A parallel function that came from the cache can crash if this was not done."""
+    is_open = not _pool_started() and multiprocessing.get_start_method(allow_none=True) is None
     numba.get_num_threads()
+    if is_open:  # numba asked for the start method, which fixed it
+        multiprocessing.set_start_method(None, force=True)
 
 
 @cache

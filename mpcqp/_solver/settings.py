@@ -37,6 +37,7 @@ class Settings:
     verbose: bool = False
 
 
+_DEFAULTS = Settings()
 NAMES = [field.name for field in fields(Settings)]
 
 
@@ -60,5 +61,7 @@ def _checked(name: str, value: Any) -> Any:
 
 
 def check_settings(given: Mapping[str, Any]) -> Settings:
+    if not given:
+        return _DEFAULTS
     refuse_unknown(given, NAMES, "setting")
     return Settings(**{name: _checked(name, value) for name, value in given.items()})

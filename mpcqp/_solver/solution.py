@@ -9,7 +9,7 @@ import numpy as np
 
 from .._methods.requests import HEADER, solution_size
 from .._problem.fields import Sizes
-from .._problem.problem import Problem
+from .._problem.problem import Problem, overwritten
 from .._report.conflict import Bound, find_conflict
 from .._report.explanation import ADVICE, describe_conflict
 from .._report.plots import plot_solution
@@ -75,7 +75,9 @@ class Solution:
     @property
     def u(self) -> np.ndarray:
         """Inputs, (N, nu)."""
-        return self._rows(self._sizes.nx, self._sizes.nu)[:-1]
+        N, nx, nu, _, _ = self._sizes  # `_rows`, written out for the control loops
+        start = _HEADER_SIZE + (N + 1) * nx
+        return self._flat[start : start + N * nu].reshape(N, nu)
 
     @property
     def costate(self) -> np.ndarray:
@@ -153,8 +155,7 @@ class Solution:
     def problem(self) -> Problem:
         """The problem as it was when this was solved."""
         if not isinstance(self._source, Problem):
-            base, changes = self._source
-            self._source = base.replace(**changes)
+            self._source = overwritten(*self._source)
         return self._source  # type: ignore[no-any-return]
 
     def _conflict(self) -> list[Bound]:

@@ -3,19 +3,21 @@
 from __future__ import annotations
 
 import threading
-from collections.abc import Mapping
+from functools import lru_cache, partial
 from time import perf_counter
 from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
 
+from .._jit.record import address_of
 from .._methods.driver import COLD, SHIFTED, WARM
 from .._methods.requests import FACTOR, RESUME, START, STOP
 from .._methods.state import RUNNING, SOLVED
-from .._problem.arrays import is_finite
-from .._problem.fields import ALL_BITS, BITS, FIELDS, Structure, varies
+from .._problem.arrays import fit_field
+from .._problem.fields import ALL_BITS, BITS, BOUND_PAIRS, Structure
 from .._problem.hints import FieldKeywords
-from .._problem.problem import Problem, clean_changes, from_parts, pack
+from .._problem.problem import Problem, overwritten, widened
+from .._problem.rules import find_fault, rules_of
 from . import verbose
 from .settings import Settings, SettingsKeywords, check_settings
 from .solution import Solution
@@ -27,24 +29,32 @@ if TYPE_CHECKING:
 _STARTS = {False: COLD, True: WARM, "shift": SHIFTED}
 _SLICE_SECONDS = 0.02  # compiled code returns about this often, so that Ctrl-C is noticed
 _BUSY = "this Solver is in use by another thread: give each thread its own"
-_PLAIN = ("x0", "q", "r", "qN", "c", "A", "B", "C", "D", "CN")  # being finite is all that these need
 _FLOAT = np.dtype(np.float64)
 
 
-def check_method(settings: Settings, bounds: dict[str, np.ndarray]) -> None:
-    if settings.method == "active_set":
-        for name, bound in bounds.items():
-            if FIELDS[name].kind in ("lower", "upper") and name[0] != "u" and np.isfinite(bound).any():
-                raise ValueError(
-                    f'method "active_set" takes input bounds only, but {name} is finite: use "auto" or "interior_point"'
-                )
+def forbidden_bounds(settings: Settings) -> list[str]:
+    """The fields that must stay infinite."""
+    return [name for pair in BOUND_PAIRS[1:] for name in pair] if settings.method == "active_set" else []
 
 
 def check_problem(problem: Problem, settings: Settings) -> None:
     if not isinstance(problem, Problem):
         raise ValueError(f"problem must be an mpcqp.Problem, but got {type(problem).__name__}")
-    if settings.method == "active_set":
-        check_method(settings, {name: getattr(problem, name) for name in FIELDS})
+    for name in forbidden_bounds(settings):
+        if np.isfinite(getattr(problem, name)).any():
+            raise ValueError(
+                f'method "active_set" takes input bounds only, but {name} is finite: use "auto" or "interior_point"'
+            )
+
+
+@lru_cache(maxsize=256)
+def _slots(structure: Structure, *excluded: str) -> dict[str, tuple[tuple[int, ...], slice, int]]:
+    """The shape, bytes and bit of each field that an update can simply overwrite."""
+    return {
+        name: (structure.shapes[name], slice(8 * part.start, 8 * part.stop), BITS[name])
+        for name, part in structure.slices.items()
+        if name not in excluded
+    }
 
 
 class Solver:
@@ -66,26 +76,31 @@ class Solver:
         self._settings = check_settings(settings)
         check_problem(problem, self._settings)
         self._lock = threading.Lock()
-        self._QN_follows_Q = problem._QN_follows_Q
         self._solved = False
-        self._adopt(problem._structure, problem._data.copy(), None)
-        # What solutions remember: `_base` with `_changes` is the current problem. Neither is ever altered.
-        self._base = problem
-        self._changes: dict[str, Any] = {}
+        self._set_up(problem, None)
+        self._remember(problem)
 
-    def _adopt(self, structure: Structure, data: np.ndarray, previous: Workspace | None) -> None:
-        workspace = Workspace(structure, data, self._settings, previous.plan if previous else None)
+    def _set_up(self, problem: Problem, previous: Workspace | None) -> None:
+        structure, rules = problem._structure, rules_of(problem._structure)
+        workspace = Workspace(structure, problem._data, self._settings, previous.plan if previous else None)
         if previous:
             workspace.inherit_warm_start(previous)
-        self._structure, self._data, self._workspace, self._changed = structure, data, workspace, ALL_BITS
-        self._plain_views = {name: structure.view(data, name) for name in _PLAIN}
+        self._structure, self._data, self._workspace, self._changed = structure, workspace.data, workspace, ALL_BITS
+        self._bytes, self._rules, self._scratch = self._data.data.cast("B"), rules, np.empty(rules.scratch_size)
+        self._find_fault = partial(find_fault(), rules.address, address_of(self._data), address_of(self._scratch))
         watched = self._settings.verbose or self._settings.time_limit is not None
         self._budget = 1 if watched else max(1, int(_SLICE_SECONDS / workspace.plan.seconds_per_iteration))
+
+    def _remember(self, problem: Problem) -> None:
+        # What solutions keep: a problem, and the bytes of the fields overwritten since. Neither is ever altered.
+        self._source: tuple[Problem, dict[str, bytes]] = problem, {}
+        tied = ("Q", "QN") if problem._QN_follows_Q else ()
+        self._slots = _slots(self._structure, *tied, *forbidden_bounds(self._settings))
 
     @property
     def problem(self) -> Problem:
         """The problem with all updates so far."""
-        return from_parts(self._structure, self._data.copy(), self._QN_follows_Q)
+        return overwritten(*self._source)
 
     def update(self, **changes: Unpack[FieldKeywords]) -> None:
         """Change any fields of the problem; sizes stay. None restores a field's default.
@@ -95,39 +110,46 @@ class Solver:
         if not self._lock.acquire(False):
             raise RuntimeError(_BUSY)
         try:
-            views = self._plain_views
+            base, written = self._source
+            written, slots, changed = written.copy(), self._slots, 0
             value: Any
             for name, value in changes.items():
-                view = views.get(name)
-                ready = view is not None and type(value) is np.ndarray and value.dtype is _FLOAT
-                if not (ready and value.shape == view.shape and is_finite(value)):  # type: ignore[union-attr]
-                    self._update_with_all_checks(changes)
+                if name not in slots:
+                    break
+                shape, place, bit = slots[name]
+                is_ready = type(value) is np.ndarray and value.dtype is _FLOAT and value.shape == shape
+                if not is_ready and (value := self._fitted(name, value, shape)) is None:
+                    break
+                self._bytes[place] = written[name] = value.tobytes()
+                changed |= bit
+            else:
+                if not self._find_fault(changed):
+                    self._changed |= changed
+                    self._solved, self._source = False, (base, written)
                     return
-            self._solved, self._changes = False, self._changes.copy()
-            for name, value in changes.items():
-                self._changed |= BITS[name]
-                views[name][...] = self._changes[name] = value.copy()
+            self._replace(changes)
+        except BaseException:
+            self._data[:] = self.problem._data
+            raise
         finally:
             self._lock.release()
 
-    def _update_with_all_checks(self, changes: Mapping[str, Any]) -> None:
-        structure = self._structure
-        arrays, follows = clean_changes(structure, self._data, self._QN_follows_Q, changes)
-        check_method(self._settings, arrays)
-        if any(varies(name, array) and name not in structure.varying for name, array in arrays.items()):
-            # A field that starts to vary in time needs room. It keeps that room from then on.
-            current = {name: structure.view(self._data, name) for name in FIELDS}
-            widened = {
-                name: np.broadcast_to(new, max(new.shape, current[name].shape, key=len)) for name, new in arrays.items()
-            }
-            self._adopt(*pack(structure.sizes, current | widened), self._workspace)
-        for name, array in arrays.items():
-            self._changed |= BITS[name]
-            self._structure.view(self._data, name)[...] = array
-        self._solved, self._QN_follows_Q = False, follows
-        self._changes = self._changes | {name: array.copy() for name, array in arrays.items()}
-        if follows and "QN" in arrays:
-            self._changes["QN"] = None
+    def _fitted(self, name: str, value: Any, shape: tuple[int, ...]) -> np.ndarray | None:
+        """`value` in the shape of its slot, if it can fill that."""
+        array = None if value is None else fit_field(name, value, self._structure.sizes)
+        return None if array is None or array.ndim > len(shape) else np.full(shape, array)
+
+    def _replace(self, changes: FieldKeywords) -> None:
+        """The general update, which also words the errors."""
+        problem = self.problem.replace(**changes)
+        check_problem(problem, self._settings)
+        # A field that starts to vary in time needs room. It keeps that room from then on.
+        problem = widened(problem, self._structure.varying)
+        if problem._structure.varying != self._structure.varying:
+            self._set_up(problem, self._workspace)
+        self._changed |= sum(BITS.get(name, 0) for name in changes) | BITS["QN"] * ("Q" in changes)
+        self._data[:], self._solved = problem._data, False
+        self._remember(problem)
 
     def solve(self, warm_start: bool | Literal["shift"] = True) -> Solution:
         """Solve the current problem. A hard or infeasible one does not raise: see `Solution.status`.
@@ -147,10 +169,12 @@ class Solver:
             flat = np.empty(workspace.solution_size)
             workspace.run(START, start, self._changed, self._budget, flat)
             self._changed = 0
-            if flat.item(0) == RUNNING or self._settings.verbose:
+            if flat.item(0) == SOLVED and not self._settings.verbose:
+                self._solved = True
+            else:
                 self._finish(flat, began)
-            self._solved = flat.item(0) == SOLVED
-            solution = Solution(flat, self._structure.sizes, (self._base, self._changes), perf_counter() - began)
+                self._solved = flat.item(0) == SOLVED
+            solution = Solution(flat, self._structure.sizes, self._source, perf_counter() - began)
         finally:
             self._lock.release()
         if self._settings.verbose:

@@ -1,59 +1,84 @@
 """The memory of one solver, and the calls that work on it."""
 
+from functools import lru_cache, partial
 from time import perf_counter
-from typing import Any
 
 import numpy as np
 
+from .._jit.blueprint import Blueprint
+from .._jit.record import zeros
 from .._methods.entry import run_team, submit
 from .._methods.requests import Request, solution_size
+from .._methods.state import Work
 from .._problem.fields import Structure
+from .._problem.validation import memory_needed
 from . import pool
 from .allocation import POOL_BITS, new_work
 from .planning import Plan, plan
 from .settings import Settings
 
 BATCH_SIZE = 1024
+# Beyond this many bytes, building the records is quick beside a solve, and a blueprint would read all their pages.
+_LARGEST_BLUEPRINT = 2 << 20
+
+
+def new_request(structure: Structure, chosen: Plan, settings: Settings, batch_size: int = BATCH_SIZE) -> Request:
+    """All the records of a solver, with room for the problem's data."""
+    horizon, nx, nu, ng, nf = structure.sizes
+    return Request(
+        work=new_work(structure, chosen, settings),
+        data=zeros(structure.size),
+        data_size=structure.size,
+        solution_size=solution_size(horizon + 1, nx, nu, max(ng, nf)),
+        matrix_fields=POOL_BITS["dynamics"] | POOL_BITS["hessian"] | POOL_BITS["rows"],
+        bound_fields=POOL_BITS["bounds"] | POOL_BITS["penalties"],
+        linear_fields=POOL_BITS["linear"],
+        batch=zeros(batch_size, dtype=np.int64),
+        out=np.empty(0),
+    )
+
+
+@lru_cache(maxsize=64)
+def _blueprint(structure: Structure, settings: Settings, _cores: int) -> tuple[Plan, Blueprint[Request]] | None:
+    if memory_needed(structure.sizes, structure.varying) > _LARGEST_BLUEPRINT:
+        return None
+    chosen = plan(structure.sizes, settings)
+    return chosen, Blueprint(new_request(structure, chosen, settings))
 
 
 class Workspace:
-    """For one thread at a time. `data` is read when a solve starts."""
+    """For one thread at a time. It has a copy of `data`, which is read when a solve starts."""
 
     def __init__(self, structure: Structure, data: np.ndarray, settings: Settings, chosen: Plan | None = None) -> None:
-        self.plan = chosen or plan(structure.sizes, settings)
-        self.work = new_work(structure, self.plan, settings)
-        stages = self.work.stages
-        self.solution_size = solution_size(stages.count, stages.nx, stages.nu, stages.ng)
-        self.request = Request(
-            work=self.work,
-            data=data,
-            data_size=data.size,
-            solution_size=self.solution_size,
-            matrix_fields=POOL_BITS["dynamics"] | POOL_BITS["hessian"] | POOL_BITS["rows"],
-            bound_fields=POOL_BITS["bounds"] | POOL_BITS["penalties"],
-            linear_fields=POOL_BITS["linear"],
-            batch=np.empty(BATCH_SIZE, np.int64),
-            out=np.empty(0),
-        )
-        self._address, self._submit = self.request.address, submit()
-        self._run_team: Any = None
-        if self.plan.threads > 1:
+        if known := None if chosen else _blueprint(structure, settings, pool.available()):
+            self.plan, self.request = known[0], known[1].build()
+        else:
+            self.plan = chosen or plan(structure.sizes, settings)
+            self.request = new_request(structure, self.plan, settings)
+        self.data: np.ndarray = self.request.data  # type: ignore[assignment]
+        self.data[:] = data
+        self.solution_size = self.request.solution_size
+        self._submit = partial(submit(), self.request.address)
+        if self.plan.threads == 1:
+            self.run = partial(self._submit, True)  # type: ignore[method-assign]
+        else:
             pool.start_pool()
             self._run_team = run_team()
             self._pace = pool.Pace(0.5 * self.plan.seconds_per_iteration * self.plan.threads)
             self._may_rest = settings.engine == "auto" and settings.threads is None
 
+    @property
+    def work(self) -> Work:
+        return self.request.work
+
     def run(self, command: int, start: int, changed: int, budget: int, out: np.ndarray) -> None:
-        if self._run_team is None:
-            self._submit(self._address, command, start, changed, budget, out, True)
-            return
         began, effort, threads = perf_counter(), self.work.effort, self.plan.threads
         threaded = self._pace.wants_threads(began) and pool.try_acquire_pool()
         try:
             effort[0] = 0
-            task = self._submit(self._address, command, start, changed, budget, out, not threaded)
+            task = self._submit(not threaded, command, start, changed, budget, out)
             if threaded:
-                pool.run_on(threads, self._run_team, self.work.team.address, threads, task, self._address)
+                pool.run_on(threads, self._run_team, self.work.team.address, threads, task, self.request.address)
         finally:
             if threaded:
                 pool.pool_lock.release()
