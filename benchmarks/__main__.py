@@ -14,6 +14,7 @@ import mpcqp
 
 from . import cold, engines, kernels, loops, overheads, plants
 from .harness import Report
+from .soak.run import soak
 
 PARTS = {
     "cold": cold.by_problem,
@@ -35,10 +36,19 @@ def main(arguments: list[str] | None = None) -> None:
     parser.add_argument("--only", nargs="+", choices=PARTS, default=PARTS, help="the parts to run")
     parser.add_argument("--quick", action="store_true", help="few cases and few repeats")
     parser.add_argument("--out", type=Path, default=Path(__file__).parent / "results", help="the folder to write")
+    parser.add_argument("command", nargs="?", choices=["soak"], help="verify the answers to seeded problems instead")
+    parser.add_argument("--count", type=int, default=1_000_000, help="soak: how many problems")
+    parser.add_argument("--first-seed", type=int, default=0, help="soak: the seed of the first")
+    parser.add_argument("--processes", type=int, default=os.cpu_count(), help="soak: how many share the work")
     options = parser.parse_args(arguments)
+    if options.count < 1 or options.processes < 1 or options.first_seed < 0:
+        parser.error("--count and --processes must be positive, and --first-seed not negative")
     options.out.mkdir(parents=True, exist_ok=True)
     matplotlib.use("Agg")
     mpcqp.precompile()
+    if options.command == "soak":
+        seeds = range(options.first_seed, options.first_seed + options.count)
+        raise SystemExit(soak(Report(options.out, options.quick, file="soak.md"), seeds, options.processes) > 0)
     report = Report(options.out, options.quick)
     packages = ", ".join(f"{name} {version(name)}" for name in ("numba", "osqp", "piqp", "clarabel", "daqp"))
     report.text(

@@ -31,6 +31,7 @@ class Report:
     folder: Path
     quick: bool
     lines: list[str] = field(default_factory=list)
+    file: str = "results.md"
 
     def medians(self, runs: Sequence[Callable[[], Any]]) -> np.ndarray:
         """The median time of each run. They take turns in short bursts, so that drift hits all alike."""
@@ -48,7 +49,7 @@ class Report:
     def text(self, paragraph: str) -> None:
         self.lines += [paragraph, ""]
         print(paragraph, end="\n\n", flush=True)
-        (self.folder / "results.md").write_text("\n".join(self.lines), "utf-8")
+        (self.folder / self.file).write_text("\n".join(self.lines), "utf-8")
 
     def table(self, title: str, header: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:
         body = [header, ["---"] * len(header), *rows]

@@ -66,3 +66,34 @@ def following(Q: np.ndarray, target: Any, QN: np.ndarray | None = None) -> Field
 
 def ending_at(rows: np.ndarray, lower: Any, upper: Any = None) -> Fields:
     return dict(CN=rows, gN_min=lower, gN_max=lower if upper is None else upper)
+
+
+def in_other_units(fields: Fields, X: np.ndarray, U: np.ndarray, cost: float) -> Fields:
+    """The same problem with x multiplied by X, u by U and the cost by `cost`."""
+    factors = dict(A=np.outer(X, 1 / X), B=np.outer(X, 1 / U), S=cost / np.outer(X, U), R=cost / np.outer(U, U))
+    factors |= dict(D=1 / U, r=cost / U, u_min=U, u_max=U, x_soft_l2=cost / X**2, g_soft_l1=cost, g_soft_l2=cost)
+    for names, factor in (
+        ("x0 c x_min x_max", X),
+        ("C CN", 1 / X),
+        ("q qN x_soft_l1", cost / X),
+        ("Q QN", cost / np.outer(X, X)),
+    ):
+        factors |= dict.fromkeys(names.split(), factor)
+    return {name: value * factors[name] if name in factors else value for name, value in fields.items()}
+
+
+def moved(fields: Fields, offset: np.ndarray) -> Fields:
+    """The same problem with `offset` added to its states."""
+    full = in_full(fields)
+    shifts = dict(x0=offset, x_min=offset, x_max=offset, c=offset - full["A"] @ offset)
+    shifts |= dict(q=-full["Q"] @ offset, r=-offset @ full["S"], qN=-full["QN"] @ offset)
+    shifts |= dict.fromkeys(("g_min", "g_max"), full["C"] @ offset)
+    shifts |= dict.fromkeys(("gN_min", "gN_max"), full["CN"] @ offset)
+    return full | {name: full[name] + shift for name, shift in shifts.items()}
+
+
+def with_bystander(fields: Fields, norm: str, penalty: float) -> Fields:
+    """One more state, coupled to nothing, and stuck outside a soft bound."""
+    new = enlarged(fields, x=1)
+    new["A"][..., -1, -1], new["x0"][-1], new["x_max"][..., -1], new[f"x_soft_{norm}"][..., -1] = 1, 5, 1, penalty
+    return new

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
+from scipy.optimize import linprog
 
 from .problems import Fields
 
@@ -96,3 +97,23 @@ class Reference:
 
     def error(self, solution: Any) -> float:
         return self.kkt_error(*self.unpack(solution))
+
+
+def least_violation(fields: Fields) -> float:
+    """By an LP solver: how far the hard bounds must all be widened to be met. NaN if that solver fails."""
+    reference = Reference(fields)
+    rows, limits = sp.vstack([reference.G, -reference.G], format="csr"), np.r_[reference.upper, -reference.lower]
+    hard, n = np.isfinite(limits) & ~np.tile(reference.soft, 2), len(reference.q)
+    programme = dict(
+        c=np.r_[np.zeros(n), 1],
+        A_ub=sp.hstack([rows[hard], -np.ones((hard.sum(), 1))]),
+        b_ub=limits[hard],
+        A_eq=sp.hstack([reference.E, sp.csr_matrix((len(reference.e), 1))]),
+        b_eq=reference.e,
+        bounds=[(None, None)] * n + [(0, None)],
+    )
+    for tol in (1e-10, 1e-7):  # its tightest, which it cannot always meet, and its default
+        result = linprog(**programme, options=dict(primal_feasibility_tolerance=tol, dual_feasibility_tolerance=tol))
+        if result.status == 0:
+            return result.fun
+    return np.nan

@@ -2,9 +2,10 @@
 
 import numpy as np
 import scipy.sparse as sp
-from scipy.optimize import linprog
 
-from benchmarks.reference import Reference
+from benchmarks.reference import Reference, least_violation
+
+__all__ = ["assert_descent_ray", "assert_farkas", "assert_optimal", "dense_solve", "least_violation"]
 
 
 def assert_optimal(fields, solution, limit=2e-8):
@@ -24,23 +25,6 @@ def dense_solve(reference, held=(), values=()):
     mu = np.zeros(len(reference.lower))
     mu[list(held)] = forces
     return z, costate, mu
-
-
-def least_violation(fields):
-    """By an LP solver: how far the hard bounds must all be widened to be met."""
-    reference = Reference(fields)
-    rows, limits = sp.vstack([reference.G, -reference.G], format="csr"), np.r_[reference.upper, -reference.lower]
-    hard, n = np.isfinite(limits) & ~np.tile(reference.soft, 2), len(reference.q)
-    result = linprog(
-        np.r_[np.zeros(n), 1],
-        A_ub=sp.hstack([rows[hard], -np.ones((hard.sum(), 1))]),
-        b_ub=limits[hard],
-        A_eq=sp.hstack([reference.E, sp.csr_matrix((len(reference.e), 1))]),
-        b_eq=reference.e,
-        bounds=[(None, None)] * n + [(0, None)],
-    )
-    assert result.status == 0, result.message
-    return result.fun
 
 
 def assert_farkas(fields, solution):

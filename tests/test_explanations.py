@@ -8,7 +8,7 @@ from generators import in_other_units, random_problem
 from oracles import least_violation
 
 import mpcqp
-from benchmarks.named_bounds import only_named
+from benchmarks.soak.named_bounds import only_named
 from mpcqp._report.conflict import Bound
 from mpcqp._report.explanation import describe_conflict
 

@@ -4,8 +4,8 @@ import re
 
 import numpy as np
 
-from .modelling import sizes_of
-from .problems import Fields
+from ..modelling import sizes_of
+from ..problems import Fields
 
 _BOUND = re.compile(r"\b(x|u|g|gN)_(min|max)\[(\d+)\](?: at (.*?)(?= and | cannot |\. ))?")
 
