@@ -76,9 +76,9 @@ class Blueprint(Generic[Root]):
 
         image = np.zeros(self.size // 8, np.int64)
         for (start, size), array in arrays.items():
-            image.view(np.uint8)[self._offset(start) :][:size] = array.reshape(-1).view(np.uint8)
-        pointers = ints([self._offset(word) // 8 for word in survey.pointers])
-        targets = ints([inside and self._offset(inside) + held - inside for held, inside in survey.pointers.values()])
+            image.view(np.uint8)[self.offset(start) :][:size] = array.reshape(-1).view(np.uint8)
+        pointers = ints([self.offset(word) // 8 for word in survey.pointers])
+        targets = ints([inside and self.offset(inside) + held - inside for held, inside in survey.pointers.values()])
         image[pointers] = 0
         numbers = np.flatnonzero(image)
         self.places = np.concatenate([pointers, numbers])
@@ -87,7 +87,8 @@ class Blueprint(Generic[Root]):
         """What they start as. An address is counted from the start of the block."""
         self.pointer_count = len(pointers)
 
-    def _offset(self, address: int) -> int:
+    def offset(self, address: int) -> int:
+        """Where the byte at `address` lies in a copy."""
         block = bisect_right(self._starts, address) - 1
         if block < 0 or address >= self._ends[block]:
             raise LookupError("no kernel can reach this address")
@@ -104,9 +105,9 @@ class Blueprint(Generic[Root]):
     def _counterpart(self, value: Any, memory: np.ndarray) -> Any:
         try:
             if isinstance(value, np.ndarray) and value.size:
-                return np.ndarray(value.shape, value.dtype, memory, self._offset(address_of(value)))
+                return np.ndarray(value.shape, value.dtype, memory, self.offset(address_of(value)))
             if isinstance(value, Record):
-                return _Copy(value, self, memory, address_of(memory) + self._offset(value.address))
+                return _Copy(value, self, memory, address_of(memory) + self.offset(value.address))
         except LookupError:  # only Python uses it
             return value
         if type(value) in (list, tuple):

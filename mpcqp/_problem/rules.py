@@ -136,12 +136,10 @@ def _check_convex(first: Ints, cross: Ints, second: Ints, joint: bool, data: Flo
     return VALID
 
 
-@entry_point("int64(int64, int64, int64, int64)", nogil=False, _nrt=False, error_model="numpy")
-def find_fault(rules_address: int, data_address: int, scratch_address: int, changed: int) -> int:
+@inline
+def first_fault(rules: Rules, data: Floats, scratch: Floats, changed: int) -> int:
     """Check the fields whose bits are set in `changed`, and tidy them in place. The others must be valid."""
-    rules = _rules_at(rules_address)
-    fields, data = rules.fields, floats_at(data_address, rules.data_size)
-    scratch, fault = floats_at(scratch_address, rules.scratch_size), VALID
+    fields, fault = rules.fields, VALID
     for i in range(_COUNT):
         if changed >> i & 1 and fault == VALID:
             field = fields[i]
@@ -158,6 +156,12 @@ def find_fault(rules_address: int, data_address: int, scratch_address: int, chan
             if data[fields[_S, START] + i] != 0.0:
                 return _check_convex(fields[_Q], fields[_S], fields[_R], True, data, scratch)
     return fault
+
+
+@entry_point("int64(int64, int64, int64, int64)", nogil=False, _nrt=False)
+def find_fault(address: int, data: int, scratch: int, changed: int) -> int:
+    rules = _rules_at(address)
+    return first_fault(rules, floats_at(data, rules.data_size), floats_at(scratch, rules.scratch_size), changed)
 
 
 def is_valid(structure: Structure, data: np.ndarray, changed: int) -> bool:

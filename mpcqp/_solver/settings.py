@@ -8,6 +8,7 @@ from typing import Any, Literal, TypedDict
 import numpy as np
 
 from .._problem.arrays import positive_number, whole_number
+from .._problem.fields import BOUND_PAIRS
 from .._problem.keywords import refuse_unknown
 
 METHODS = ("auto", "active_set", "interior_point")
@@ -65,3 +66,8 @@ def check_settings(given: Mapping[str, Any]) -> Settings:
         return _DEFAULTS
     refuse_unknown(given, NAMES, "setting")
     return Settings(**{name: _checked(name, value) for name, value in given.items()})
+
+
+def forbidden_bounds(settings: Settings) -> list[str]:
+    """The fields that must stay infinite."""
+    return [name for pair in BOUND_PAIRS[1:] for name in pair] if settings.method == "active_set" else []

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import os
 import threading
 from functools import lru_cache, partial
 from time import perf_counter
@@ -14,12 +15,12 @@ from .._methods.driver import COLD, SHIFTED, WARM
 from .._methods.requests import FACTOR, RESUME, START, STOP
 from .._methods.state import RUNNING, SOLVED
 from .._problem.arrays import fit_field
-from .._problem.fields import ALL_BITS, BITS, BOUND_PAIRS, Structure
+from .._problem.fields import ALL_BITS, BITS, Structure
 from .._problem.hints import FieldKeywords
 from .._problem.problem import Problem, overwritten, widened
 from .._problem.rules import find_fault, rules_of
 from . import verbose
-from .settings import Settings, SettingsKeywords, check_settings
+from .settings import Settings, SettingsKeywords, check_settings, forbidden_bounds
 from .solution import Solution
 from .workspace import Workspace
 
@@ -30,11 +31,6 @@ _STARTS = {False: COLD, True: WARM, "shift": SHIFTED}
 _SLICE_SECONDS = 0.02  # compiled code returns about this often, so that Ctrl-C is noticed
 _BUSY = "this Solver is in use by another thread: give each thread its own"
 _FLOAT = np.dtype(np.float64)
-
-
-def forbidden_bounds(settings: Settings) -> list[str]:
-    """The fields that must stay infinite."""
-    return [name for pair in BOUND_PAIRS[1:] for name in pair] if settings.method == "active_set" else []
 
 
 def check_problem(problem: Problem, settings: Settings) -> None:
@@ -210,6 +206,19 @@ class Solver:
             return np.linalg.solve(np.eye(nu) - gains[:, nx : nx + nu], gains[:, :nx])
         finally:
             self._lock.release()
+
+    def export(
+        self, folder: str | os.PathLike[str], name: str = "mpc", target: str | None = None, *, cpu: str | None = None
+    ) -> None:
+        """Write this solver, with its current problem, as a C header `name.h` and an object file `name.o`.
+
+        `target` is an LLVM triple for Linux, macOS or Windows on x86-64 or ARM64. The object then runs on
+        any processor of that kind, unless `cpu` names one, such as "x86-64-v3" or "cortex-a72". With
+        neither, it is for this machine and uses all that its processor has.
+        """
+        from .export.writing import export
+
+        export(self.problem, self._settings, folder, name, target, cpu)
 
     def __repr__(self) -> str:
         plan = self._workspace.plan

@@ -1,0 +1,100 @@
+"""The text of an exported header."""
+
+import re
+import textwrap
+
+from ..settings import Settings
+from .interface import OUTCOMES, Constant, Function, Reader, Section
+from .targets import Target
+
+_WIDTH = 110
+_TEMPLATE = """\
+/* mpc.h: a solver for linear MPC, exported by mpcqp. Link with mpc.o from the same export, and with the C
+ * library (-lm).
+ *
+ *     minimise    sum over t < N of  x'Q x / 2 + x'S u + u'R u / 2 + q'x + r'u
+ *                 + x[N]'QN x[N] / 2 + qN'x[N]
+ *     subject to  x[0] = x0,   x[t+1] = A x[t] + B u[t] + c
+ *                 u_min <= u[t] <= u_max                t = 0..N-1
+ *                 x_min <= x[t] <= x_max                t = 1..N
+ *                 g_min <= C x[t] + D u[t] <= g_max     t = 0..N-1
+ *                 gN_min <= CN x[N] <= gN_max
+ *
+ * A violation v of a bound with a soft penalty costs l1 v + l2 v^2 / 2.
+ *
+ *     static char memory[MPC_MEMORY];
+ *     mpc_solver *solver = mpc_init(memory);
+ *     if (mpc_set_x0(solver, x0) == 0 && mpc_solve(solver, MPC_SHIFT) == MPC_SOLVED)
+ *         apply(mpc_u(solver));
+ *
+ * The code allocates nothing, starts no thread and has no global state. A solver serves one thread at a time;
+ * solvers in different memory are independent. Subnormal numbers are flushed to zero during a solve, and the
+ * processor's mode is restored afterwards.
+ *
+ * Target:    {target.triple}
+ * Processor: {processor}
+ * Settings:  method "{settings.method}", tol {settings.tol:g}, max_iter {max_iter}
+ */
+#ifndef MPC_H
+#define MPC_H
+
+#ifdef __cplusplus
+extern "C" {{
+#endif
+
+typedef struct mpc_solver mpc_solver;
+
+/* Set up a solver, with the problem as it was exported, in MPC_MEMORY bytes of any alignment and content. The
+ * solver points into that memory, so do not move or copy it. There is nothing to free. NULL gives NULL. */
+#define MPC_MEMORY {memory}
+mpc_solver *mpc_init(void *memory);
+
+{sections}
+
+/* The name of a status or a refusal, for a log. */
+static inline const char *mpc_status_name(int status) {{
+    switch (status) {{
+{cases}
+    default: return "unknown";
+    }}
+}}
+
+#ifdef __cplusplus
+}}
+#endif
+
+#endif
+"""
+
+
+def _declaration(member: Constant | Function | Reader) -> str:
+    if isinstance(member, Constant):
+        return f"#define MPC_{member.name} {member.value if member.value >= 0 else f'({member.value})'}"
+    if isinstance(member, Reader):
+        return f"{member.result} mpc_{member.name}(const mpc_solver *solver);".replace("* mpc_", "*mpc_")
+    parameters = [argument for argument in member.arguments if isinstance(argument, str)]
+    return f"int mpc_{member.name}({', '.join(['mpc_solver *solver', *parameters])});"
+
+
+def _section(section: Section) -> str:
+    lines = [line for paragraph in section.comment.split("\n") for line in textwrap.wrap(paragraph, _WIDTH) or [""]]
+    text = ["/* " + "\n * ".join(lines).replace(" \n", "\n") + " */"]
+    width = max((len(_declaration(member)) for member in section.members if member.comment), default=0)
+    for member in section.members:
+        text.append(
+            f"{_declaration(member):{width}} /* {member.comment} */" if member.comment else _declaration(member)
+        )
+    return "\n".join(text)
+
+
+def header_text(name: str, target: Target, settings: Settings, memory: int, sections: list[Section]) -> str:
+    text = _TEMPLATE.format(
+        target=target,
+        processor=target.describe(),
+        settings=settings,
+        max_iter=settings.max_iter or "as by default",
+        memory=memory,
+        sections="\n\n".join(map(_section, sections)),
+        cases="\n".join(f'    case MPC_{code.name}: return "{code.name.lower()}";' for code in OUTCOMES),
+    )
+    return re.sub(r"\b(mpc|MPC)(?=_|\.[ho]\b)", lambda match: name if match[0] == "mpc" else name.upper(), text)

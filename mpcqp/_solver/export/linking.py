@@ -1,0 +1,143 @@
+"""An exported object: small C functions, written here in LLVM IR, linked with the bitcode of the kernels."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from llvmlite import binding as llvm
+from llvmlite import ir
+from numba.core import cgutils
+
+from ..._jit.blueprint import Blueprint
+from ..._jit.cache import EntryPoint
+from ..._jit.kernel import ADDRESS, F64, I32, I64, call_llvm
+from ..._jit.machine import CACHE_LINE, emit_flush, emit_restore
+from ..._jit.record import address_of
+from ..._jit.team import share_with_helpers
+from ..._methods.entry import submit
+from ..._methods.requests import handle
+from .interface import POINTER, Function, Reader, Section
+from .runtime import Exported
+from .targets import Target
+
+_C_TYPES = {"int": I32, "double": F64, POINTER: ADDRESS}
+
+
+def memory_size(blueprint: Blueprint[Exported]) -> int:
+    return blueprint.size + CACHE_LINE  # room to align it
+
+
+def _define(module: ir.Module, name: str, result: ir.Type, *parameters: ir.Type) -> tuple[ir.IRBuilder, Any]:
+    function = ir.Function(module, ir.FunctionType(result, parameters), name)
+    return ir.IRBuilder(function.append_basic_block()), function.args
+
+
+def _table(builder: ir.IRBuilder, name: str, values: np.ndarray) -> ir.Value:
+    content = cgutils.make_bytearray(values.astype(values.dtype.newbyteorder("<")).tobytes())
+    table = cgutils.global_constant(builder.module, name, content)
+    table.align = values.itemsize
+    return builder.bitcast(table, ir.IntType(8 * values.itemsize).as_pointer())
+
+
+def _define_task(module: ir.Module, target: Target, handler: str) -> ir.Function:
+    """What `submit` does around the kernel `handle`, for the target's processor."""
+    builder, args = _define(module, "mpcqp.task", I32, ADDRESS, ADDRESS, ADDRESS, I64)
+    mode = emit_flush(builder, target.architecture)
+    result = call_llvm(builder, handler, I32, *args)
+    emit_restore(builder, target.architecture, mode)
+    builder.ret(result)
+    return builder.function
+
+
+def _define_init(module: ir.Module, name: str, blueprint: Blueprint[Exported], task: ir.Function) -> None:
+    """`Blueprint.build`, in the caller's memory."""
+    builder, (memory,) = _define(module, name, ADDRESS, ADDRESS)
+    with builder.if_then(cgutils.is_null(builder, memory)):
+        builder.ret(memory)
+    start = builder.gep(memory, [builder.and_(builder.neg(builder.ptrtoint(memory, I64)), I64(CACHE_LINE - 1))])
+    cgutils.memset(builder, start, I64(blueprint.size), 0)
+    block = builder.bitcast(start, I64.as_pointer())
+    places = _table(builder, "mpcqp.places", blueprint.places.astype(np.min_scalar_type(blueprint.size // 8)))
+    words = _table(builder, "mpcqp.words", blueprint.words)
+    with cgutils.for_range(builder, I64(len(blueprint.places))) as loop:
+        is_address = builder.icmp_signed("<", loop.index, I64(blueprint.pointer_count))
+        base = builder.select(is_address, builder.ptrtoint(start, I64), I64(0))
+        place = builder.zext(builder.load(builder.gep(places, [loop.index])), I64)
+        builder.store(builder.add(base, builder.load(builder.gep(words, [loop.index]))), builder.gep(block, [place]))
+    builder.store(builder.ptrtoint(task, I64), builder.gep(block, [I64(Exported._type.fields["task"][1])]))
+    builder.ret(start)
+
+
+def _define_function(module: ir.Module, name: str, function: Function) -> None:
+    declarations = [argument for argument in function.arguments if isinstance(argument, str)]
+    kinds = [ADDRESS if "*" in declaration else _C_TYPES[declaration.split()[0]] for declaration in declarations]
+    builder, args = _define(module, name, I32, ADDRESS, *kinds)
+    widen = {ADDRESS: builder.ptrtoint, I32: builder.sext}
+    given = (widen[arg.type](arg, I64) if arg.type in widen else arg for arg in args)
+    values = [next(given) if isinstance(argument, str) else I64(argument) for argument in ("", *function.arguments)]
+    # numba's functions return through a pointer, and have another for an exception.
+    result, exception = builder.alloca(I64), builder.alloca(ADDRESS)
+    call_llvm(builder, function.entry.result().fndesc.llvm_func_name, I32, result, exception, *values)
+    builder.ret(builder.trunc(builder.load(result), I32))
+
+
+def _define_reader(module: ir.Module, name: str, reader: Reader, blueprint: Blueprint[Exported]) -> None:
+    builder, (solver,) = _define(module, name, _C_TYPES[reader.result], ADDRESS)
+    value = builder.gep(solver, [I64(blueprint.offset(address_of(reader.array)) if reader.array.size else 0)])
+    if reader.result != POINTER:
+        value = builder.load(builder.bitcast(value, F64.as_pointer()))
+    builder.ret(builder.fptosi(value, I32) if reader.result == "int" else value)
+
+
+def _apple_support() -> ir.Module:
+    """On a Mac, the optimiser turns some loops into calls of this function, which no other system has."""
+    builder, (target, pattern, size) = _define(ir.Module(), "memset_pattern16", ir.VoidType(), ADDRESS, ADDRESS, I64)
+    with cgutils.for_range(builder, size) as loop:
+        byte = builder.load(builder.gep(pattern, [builder.and_(loop.index, I64(15))]))
+        builder.store(byte, builder.gep(target, [loop.index]))
+    builder.ret_void()
+    return builder.module
+
+
+def _symbol(module: llvm.ModuleRef, kernel: Callable[..., Any]) -> str:
+    mangled = "_ZN" + "".join(f"{len(part)}{part}" for part in [*kernel.__module__.split("."), kernel.__name__])
+    (name,) = (function.name for function in module.functions if function.name.startswith(mangled))
+    return str(name)
+
+
+def _definitions(module: llvm.ModuleRef) -> list[llvm.ValueRef]:
+    return [value for value in (*module.functions, *module.global_variables) if not value.is_declaration]
+
+
+def _bitcode(entry: EntryPoint) -> bytes:
+    return bytes(entry.result().library._get_module_for_linking().as_bitcode())
+
+
+def object_code(name: str, target: Target, blueprint: Blueprint[Exported], sections: list[Section]) -> bytes:
+    members = {f"{name}_{member.name}": member for section in sections for member in section.members}
+    entries = dict.fromkeys(member.entry for member in members.values() if isinstance(member, Function))
+    context, machine = llvm.create_context(), target.machine()
+    kernels = [llvm.parse_bitcode(_bitcode(entry), context) for entry in (submit, *entries)]
+
+    glue = ir.Module(name)
+    _define(glue, _symbol(kernels[0], share_with_helpers), ir.VoidType())[0].unreachable()  # there are none
+    _define_init(glue, f"{name}_init", blueprint, _define_task(glue, target, _symbol(kernels[0], handle)))
+    for symbol, member in members.items():
+        if isinstance(member, Function):
+            _define_function(glue, symbol, member)
+        elif isinstance(member, Reader):
+            _define_reader(glue, symbol, member, blueprint)
+
+    linked, support = (llvm.parse_assembly(str(module), context) for module in (glue, _apple_support()))
+    for module in (linked, *kernels, support):
+        module.triple, module.data_layout = target.triple, str(machine.target_data)
+    for module in (*kernels, support):
+        for value in _definitions(module):
+            if value.linkage not in (llvm.Linkage.internal, llvm.Linkage.private):
+                value.linkage = "linkonce_odr"  # taken only if it is used, and not yet defined
+        linked.link_in(module)
+    for value in _definitions(linked):
+        if value.name not in (f"{name}_init", *members):
+            value.linkage = "internal"  # so that several exports link into one program
+    linked.verify()
+    return bytes(machine.emit_object(linked))
