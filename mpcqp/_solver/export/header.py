@@ -81,9 +81,8 @@ def _section(section: Section) -> str:
     text = ["/* " + "\n * ".join(lines).replace(" \n", "\n") + " */"]
     width = max((len(_declaration(member)) for member in section.members if member.comment), default=0)
     for member in section.members:
-        text.append(
-            f"{_declaration(member):{width}} /* {member.comment} */" if member.comment else _declaration(member)
-        )
+        line = _declaration(member)
+        text.append(f"{line:{width}} /* {member.comment} */" if member.comment else line)
     return "\n".join(text)
 
 

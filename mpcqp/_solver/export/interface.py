@@ -30,7 +30,7 @@ class Function(NamedTuple):
     name: str
     entry: EntryPoint
     arguments: tuple[str | int, ...]
-    """Each a constant, or the declaration of a parameter: a double, an int or a pointer. The last two arrive as int64."""
+    """Each a constant, or the declaration of a parameter: a double, or an int or pointer that arrives as int64."""
     comment: str
 
 

@@ -132,9 +132,9 @@ def object_code(name: str, target: Target, blueprint: Blueprint[Exported], secti
     for module in (linked, *kernels, support):
         module.triple, module.data_layout = target.triple, str(machine.target_data)
     for module in (*kernels, support):
-        for value in _definitions(module):
-            if value.linkage not in (llvm.Linkage.internal, llvm.Linkage.private):
-                value.linkage = "linkonce_odr"  # taken only if it is used, and not yet defined
+        wanted = {function.name for function in linked.functions}
+        for value in _definitions(module):  # the linker takes either kind only if it is used, and not yet defined
+            value.linkage = "linkonce_odr" if value.name in wanted else "internal"
         linked.link_in(module)
     for value in _definitions(linked):
         if value.name not in (f"{name}_init", *members):
