@@ -112,8 +112,10 @@ def least_violation(fields: Fields) -> float:
         b_eq=reference.e,
         bounds=[(None, None)] * n + [(0, None)],
     )
-    for tol in (1e-10, 1e-7):  # its tightest, which it cannot always meet, and its default
-        result = linprog(**programme, options=dict(primal_feasibility_tolerance=tol, dual_feasibility_tolerance=tol))
+    # Its tightest tolerance, which it cannot always meet; then its defaults, and its other method.
+    tight = dict(primal_feasibility_tolerance=1e-10, dual_feasibility_tolerance=1e-10)
+    for method, options in (("highs", tight), ("highs", {}), ("highs-ipm", dict(presolve=False))):
+        result = linprog(**programme, method=method, options=options)
         if result.status == 0:
             return result.fun
     return np.nan
