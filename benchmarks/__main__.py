@@ -12,7 +12,7 @@ from llvmlite.binding import get_host_cpu_name
 
 import mpcqp
 
-from . import cold, engines, kernels, loops, overheads, plants
+from . import cold, engines, exported, kernels, loops, overheads, plants
 from .harness import Report
 from .soak.run import soak
 
@@ -27,6 +27,7 @@ PARTS = {
     "kernels": kernels.arithmetic,
     "one-shot": overheads.one_shot,
     "batches": overheads.python_and_batches,
+    "export": exported.steps_in_c,
     "start-up": overheads.start_up,
 }
 

@@ -20,7 +20,7 @@ _SLOW = 2.0  # seconds; a replay this long is not repeated
 Step = Callable[[], np.ndarray]
 
 
-def _visits(name: str, steps: int) -> list[Fields]:
+def visits_of(name: str, steps: int) -> list[Fields]:
     """The changing fields at each sample. The loop keeps 5% clear of state bounds, so that every visit is feasible."""
     fields, preview, rng = FAMILIES[name](HORIZON), FAMILIES[name](HORIZON + steps).get("q"), np.random.default_rng(0)
     x, visits = fields["x0"], []
@@ -31,7 +31,7 @@ def _visits(name: str, steps: int) -> list[Fields]:
     return visits
 
 
-def _our_steps(fields: Fields, visits: list[Fields]) -> list[Step]:
+def our_steps(fields: Fields, visits: list[Fields]) -> list[Step]:
     solver = mpcqp.Solver(mpcqp.Problem(**fields))
 
     def step(visit: Fields) -> np.ndarray:
@@ -55,7 +55,7 @@ def _replay(steps: list[Step]) -> tuple[list[float], list[np.ndarray]]:
     return [seconds(lambda step=step: inputs.append(step().copy())) for step in steps], inputs
 
 
-def _best_replay(report: Report, make_steps: Callable[[], list[Step]]) -> tuple[np.ndarray, list[np.ndarray]]:
+def best_replay(report: Report, make_steps: Callable[[], list[Step]]) -> tuple[np.ndarray, list[np.ndarray]]:
     times, inputs = _replay(make_steps())
     repeats = 0 if report.quick or sum(times) > _SLOW else 2
     return np.min([times, *(_replay(make_steps())[0] for _ in range(repeats))], 0), inputs
@@ -63,8 +63,8 @@ def _best_replay(report: Report, make_steps: Callable[[], list[Step]]) -> tuple[
 
 def _race(report: Report, fields: Fields, visits: list[Fields]) -> tuple[list[str], np.ndarray]:
     """A row's cells, and our lead over each peer."""
-    makers = _our_steps, partial(_peer_steps, peers.Osqp), partial(_peer_steps, peers.Daqp)
-    replays = [_best_replay(report, partial(make, fields, visits)) for make in makers]
+    makers = our_steps, partial(_peer_steps, peers.Osqp), partial(_peer_steps, peers.Daqp)
+    replays = [best_replay(report, partial(make, fields, visits)) for make in makers]
     times, inputs = map(np.array, zip(*replays, strict=True))
     cells = [f"{duration(own.mean())} / {duration(own.max())}" for own in times]
     cells += [f"{abs(other - inputs[0]).max():.0e}" for other in inputs[1:]]
@@ -81,5 +81,5 @@ def report_loops(report: Report, title: str, loops: dict[str, tuple[Fields, list
 
 
 def closed_loops(report: Report) -> None:
-    loops = {name: (FAMILIES[name](HORIZON), _visits(name, 10 if report.quick else 100)) for name in NOISE}
+    loops = {name: (FAMILIES[name](HORIZON), visits_of(name, 10 if report.quick else 100)) for name in NOISE}
     report_loops(report, f"Closed loops at N = {HORIZON}", loops)

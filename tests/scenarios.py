@@ -80,6 +80,14 @@ def global_state():
     return numba.threading_layer()
 
 
+def start_method_stays_open():
+    mpcqp.precompile()
+    parallel_solve()
+    multiprocessing.set_start_method("spawn")
+    mpcqp.precompile()
+    return multiprocessing.get_start_method()
+
+
 def count_compilations():
     with event.install_recorder("numba:compile") as recorder:
         parallel_solve()

@@ -1,6 +1,9 @@
 """Many solves in one call."""
 
-from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
+import pickle
+import pickletools
+import threading
+from concurrent.futures import BrokenExecutor, Executor, Future, ProcessPoolExecutor, ThreadPoolExecutor
 from itertools import count
 from multiprocessing import get_context
 
@@ -64,6 +67,48 @@ def test_a_chunk_that_the_executor_loses_is_solved_here():
 
     with Lossy(1) as pool, pytest.warns(UserWarning, match="solved here instead"):
         assert_starts_solved(executor=pool)
+
+
+def test_a_pool_that_breaks_loses_nothing():
+    class Breaking(ThreadPoolExecutor):
+        def submit(self, function, *args):
+            if next(calls) >= 4:
+                raise BrokenExecutor("a worker died")
+            return super().submit(function, *args)
+
+    calls = count()
+    with Breaking(1) as pool, pytest.warns(UserWarning, match="solved here instead.*a worker died") as caught:
+        assert_starts_solved(executor=pool, chunk_size=10)
+    assert len(caught) == 5
+
+
+@pytest.mark.parametrize("delay", [0, 0.1])
+def test_a_cancelled_chunk_is_solved_here(delay):
+    class Cancelling(Executor):
+        def submit(self, function, *args):
+            future = Future()
+            threading.Timer(delay, future.cancel).start()
+            return future
+
+    caller = threading.Thread(target=lambda: done.append(assert_starts_solved(executor=Cancelling())), daemon=True)
+    done = []
+    with pytest.warns(UserWarning, match="solved here instead.*Cancelled"):
+        caller.start()
+        caller.join(60)
+    assert done
+
+
+def test_an_executor_is_sent_a_few_arrays_and_no_objects():
+    class Inspecting(ThreadPoolExecutor):
+        def submit(self, function, *args):
+            sent.append(pickle.dumps(args))
+            return super().submit(function, *pickle.loads(sent[-1]))
+
+    sent, problems = [], [PROBLEM.replace(x0=x0, q=np.full((15, 12), 0.1)) for x0 in STARTS]
+    with Inspecting(1) as pool:
+        assert_same_as_loop(mpcqp.solve_batch(problems, executor=pool, chunk_size=90), problems)
+    (message,) = sent
+    assert b"mpcqp" not in message and len(list(pickletools.genops(message))) < 200
 
 
 def test_progress(capsys):

@@ -2,6 +2,7 @@
 
 import re
 import runpy
+import shutil
 from pathlib import Path
 
 import matplotlib
@@ -17,6 +18,7 @@ CLAIMS = dict(
     heating=lambda v: v["solution"].status == "solved" and v["solution"].x[1:][v["occupied"]].min() > 20 - 1e-8,
     aircraft=lambda v: abs(v["run"].y[60, 1] - 10) < 0.1 and abs(np.diff(v["run"].u, axis=0)).max() <= 4 + 1e-12,
     nonlinear=lambda v: abs(v["states"][-1]).max() < 1e-2,
+    export=lambda v: np.allclose(v["log"][:, 2:], v["inputs"], atol=1e-9) and abs(v["log"][-1]).max() < 0.05,
     versus_osqp=lambda v: np.allclose(*v["trajectories"], atol=1e-3),
 )
 
@@ -30,6 +32,8 @@ def in_scratch_folder(tmp_path, monkeypatch):
 
 @pytest.mark.parametrize("path", sorted(ROOT.glob("examples/*.py")), ids=lambda path: path.stem)
 def test_example(path):
+    if path.with_suffix(".c").exists() and not shutil.which("cc"):
+        pytest.skip("needs a C compiler")
     assert CLAIMS[path.stem](runpy.run_path(str(path)))
     assert Path(f"{path.stem}.png").stat().st_size > 10_000
 

@@ -1,12 +1,14 @@
 """Threads, forks, signals, caches and other processors, each in a process of its own."""
 
 import os
+import re
 import shutil
 import subprocess
 import sys
 import threading
 from pathlib import Path
 
+import numba
 import numpy as np
 import pytest
 
@@ -23,11 +25,19 @@ def filled_cache():
     mpcqp.precompile()
 
 
-def run(scenario, *, first_on_path=PACKAGE.parent, stderr=subprocess.PIPE, **variables):
+def run(scenario, **options):
     """Run a function of scenarios.py, and return what it printed."""
-    path = os.pathsep.join(map(str, [first_on_path, ROOT]))
-    environment = {name: value for name, value in (os.environ | variables).items() if value is not None}
-    command = [sys.executable, ROOT / "tests" / "scenarios.py", scenario]
+    return python(ROOT / "tests" / "scenarios.py", scenario, **options)
+
+
+def python(*arguments, first_on_path=PACKAGE.parent, stderr=subprocess.PIPE, **variables):
+    path = os.pathsep.join(map(str, [first_on_path, ROOT, ROOT / "tests"]))
+    environment = {
+        name: value
+        for name, value in (os.environ | dict(NUMBA_NUM_THREADS="3") | variables).items()
+        if value is not None
+    }
+    command = [sys.executable, *arguments]
     result = subprocess.run(
         command, env=environment | dict(PYTHONPATH=path), stdout=subprocess.PIPE, stderr=stderr, text=True, timeout=600
     )
@@ -42,7 +52,41 @@ def run(scenario, *, first_on_path=PACKAGE.parent, stderr=subprocess.PIPE, **var
 def test_on_each_threading_layer(scenario, layer):
     if layer == "omp":
         pytest.importorskip("numba.np.ufunc.omppool", exc_type=ImportError)
-    assert run(scenario, NUMBA_THREADING_LAYER=layer, NUMBA_NUM_THREADS="3") == layer
+    assert run(scenario, NUMBA_THREADING_LAYER=layer) == layer
+
+
+LATE_IMPORT = """
+import os, numba
+numba.get_num_threads()
+if os.fork():
+    print(os.waitstatus_to_exitcode(os.wait()[1]))
+else:
+    from scenarios import parallel_solve
+    parallel_solve()
+"""
+
+
+@POSIX
+def test_a_forked_child_that_is_the_first_to_import():
+    pytest.importorskip("numba.np.ufunc.omppool", exc_type=ImportError)
+    assert python("-c", LATE_IMPORT, NUMBA_THREADING_LAYER="omp") == "0"
+
+
+def test_the_start_method_stays_open():
+    assert run("start_method_stays_open") == "spawn"
+
+
+def test_without_the_jit_the_error_says_so():
+    with pytest.raises(AssertionError, match=r"RuntimeError: .*unset NUMBA_DISABLE_JIT"):
+        python("-c", "import mpcqp; mpcqp.solve(mpcqp.Problem(1, 1, horizon=1))", NUMBA_DISABLE_JIT="1")
+
+
+@pytest.mark.parametrize("lost", ["codegen.JITCodeLibrary", "compiler.compile_extra"])
+def test_a_numba_that_has_changed_inside_is_named_with_the_tested_ones(lost, tmp_path):
+    (bounds,) = re.findall(r'"numba(>=[\d.]+,<[\d.]+)"', (ROOT / "pyproject.toml").read_text())
+    program = f"import numba.core.registry; del numba.core.{lost}; import mpcqp; mpcqp.Problem(1, 1, horizon=1)"
+    with pytest.raises(AssertionError, match=f"with numba {numba.__version__}. It is tested with .*{bounds}"):
+        python("-c", program, NUMBA_CACHE_DIR=str(tmp_path))
 
 
 def test_a_shared_solver_is_refused_not_corrupted():
@@ -80,7 +124,8 @@ def copy_of_package(folder, **options):
 @POSIX
 def test_no_writable_cache_and_the_notice(tmp_path):
     package = copy_of_package(tmp_path, ignore=shutil.ignore_patterns("__pycache__"))
-    (package / "_methods" / "__pycache__").write_text("a file stops even root from making this folder")
+    for layer in ("_methods", "_problem"):
+        (package / layer / "__pycache__").write_text("a file stops even root from making this folder")
     nowhere = dict(HOME="/dev/null", XDG_CACHE_HOME="/dev/null/cache", NUMBA_CACHE_DIR=None)
     reader, terminal = os.openpty()
     assert run("first_input", first_on_path=tmp_path, stderr=terminal, **nowhere) == "-1.0"
@@ -98,12 +143,23 @@ def test_an_edited_kernel_is_not_served_from_the_cache(tmp_path):
     assert run("first_input", first_on_path=tmp_path) == "1.0"
 
 
-def test_a_damaged_cache_is_replaced(tmp_path):
-    files = list(copy_of_package(tmp_path).rglob("entry.run_team*.nb[ic]"))
+def cut_short(content):
+    return content[:40]
+
+
+def zeroed(content):
+    """In the machine code, where the file still unpickles."""
+    start = content.find(b"\x7fELF") + 64 if b"\x7fELF" in content else len(content) // 8
+    return content[:start] + bytes(256) + content[start + 256 :]
+
+
+@pytest.mark.parametrize(("pattern", "damage"), [("*.nb[ic]", cut_short), ("*.nbc", zeroed)])
+def test_a_damaged_cache_is_replaced(pattern, damage, tmp_path):
+    files = list(copy_of_package(tmp_path).rglob(f"entry.run_team{pattern}"))
     if not files:
         pytest.skip("the cache is kept outside the package")
     for file in files:
-        file.write_bytes(file.read_bytes()[:40])
+        file.write_bytes(damage(file.read_bytes()))
     assert int(run("count_compilations", first_on_path=tmp_path)) > 0
     assert run("count_compilations", first_on_path=tmp_path) == "0"
 

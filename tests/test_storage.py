@@ -102,3 +102,26 @@ def test_a_failed_save_leaves_the_old_file(saved, monkeypatch):
     with pytest.raises(OSError, match=r"No space.*step"):
         mpcqp.Problem(1, 1, horizon=1).save(saved)
     assert saved.read_bytes() == before and list(saved.parent.iterdir()) == [saved]
+
+
+@pytest.mark.skipif(os.name != "posix", reason="needs file modes")
+@pytest.mark.parametrize("mode", [0o600, 0o664])
+def test_saving_again_keeps_the_mode(saved, mode):
+    saved.chmod(mode)
+    mpcqp.Problem(1, 1, horizon=7).save(saved)
+    assert saved.stat().st_mode & 0o777 == mode and mpcqp.Problem.load(saved).horizon == 7
+
+
+@pytest.mark.skipif(os.name != "posix", reason="needs a FIFO")
+def test_saving_into_a_pipe(tmp_path):
+    os.mkfifo(tmp_path / "pipe")
+    with open(os.open(tmp_path / "pipe", os.O_RDONLY | os.O_NONBLOCK), "rb") as reader:
+        mpcqp.Problem(1, 1, horizon=7).save(tmp_path / "pipe")
+        (tmp_path / "copy").write_bytes(reader.read())
+    assert (tmp_path / "pipe").is_fifo() and mpcqp.Problem.load(tmp_path / "copy").horizon == 7
+
+
+def test_a_name_as_long_as_the_system_allows(tmp_path):
+    path = tmp_path / ("制" * 85)  # 255 bytes
+    mpcqp.Problem(1, 1, horizon=7).save(path)
+    assert mpcqp.Problem.load(path).horizon == 7 and list(tmp_path.iterdir()) == [path]

@@ -3,7 +3,6 @@
 import hashlib
 import pickle
 import sys
-import threading
 from collections.abc import Callable
 from contextlib import nullcontext, suppress
 from functools import cache, partial
@@ -12,13 +11,13 @@ from typing import Any
 
 import numba
 from numba.core import config, event
+from numba.core.compiler_lock import global_compiler_lock
 from numba.core.serialize import dumps
 
 from . import TESTED_NUMBA
 from .views import CHECKED
 
 _LAYERS = ("_jit", "_linalg", "_riccati", "_methods", "_problem", "_report", "_solver", "_control")  # lowest first
-_lock = threading.RLock()
 
 
 @cache
@@ -87,7 +86,7 @@ class EntryPoint:
 
     def result(self) -> Any:
         """numba's record of the compilation, with the LLVM module."""
-        with _lock:
+        with global_compiler_lock:
             if self._result is None:
                 self._result = self._compile_or_load()
         return self._result

@@ -7,12 +7,12 @@ import numpy as np
 from llvmlite import binding as llvm
 from llvmlite import ir
 from numba.core import cgutils
+from numba.core.compiler_lock import global_compiler_lock
 
 from ..._jit.blueprint import Blueprint
 from ..._jit.cache import EntryPoint
 from ..._jit.kernel import ADDRESS, F64, I32, I64, call_llvm
 from ..._jit.machine import CACHE_LINE, emit_flush, emit_restore
-from ..._jit.record import address_of
 from ..._jit.team import share_with_helpers
 from ..._methods.entry import submit
 from ..._methods.requests import handle
@@ -83,7 +83,7 @@ def _define_function(module: ir.Module, name: str, function: Function) -> None:
 
 def _define_reader(module: ir.Module, name: str, reader: Reader, blueprint: Blueprint[Exported]) -> None:
     builder, (solver,) = _define(module, name, _C_TYPES[reader.result], ADDRESS)
-    value = builder.gep(solver, [I64(blueprint.offset(address_of(reader.array)) if reader.array.size else 0)])
+    value = builder.gep(solver, [I64(blueprint.offset(reader.array.ctypes.data) if reader.array.size else 0)])
     if reader.result != POINTER:
         value = builder.load(builder.bitcast(value, F64.as_pointer()))
     builder.ret(builder.fptosi(value, I32) if reader.result == "int" else value)
@@ -113,11 +113,12 @@ def _bitcode(entry: EntryPoint) -> bytes:
     return bytes(entry.result().library._get_module_for_linking().as_bitcode())
 
 
+@global_compiler_lock  # LLVM's context is shared with numba
 def object_code(name: str, target: Target, blueprint: Blueprint[Exported], sections: list[Section]) -> bytes:
     members = {f"{name}_{member.name}": member for section in sections for member in section.members}
     entries = dict.fromkeys(member.entry for member in members.values() if isinstance(member, Function))
-    context, machine = llvm.create_context(), target.machine()
-    kernels = [llvm.parse_bitcode(_bitcode(entry), context) for entry in (submit, *entries)]
+    machine = target.machine()
+    kernels = [llvm.parse_bitcode(_bitcode(entry)) for entry in (submit, *entries)]
 
     glue = ir.Module(name)
     _define(glue, _symbol(kernels[0], share_with_helpers), ir.VoidType())[0].unreachable()  # there are none
@@ -128,7 +129,7 @@ def object_code(name: str, target: Target, blueprint: Blueprint[Exported], secti
         elif isinstance(member, Reader):
             _define_reader(glue, symbol, member, blueprint)
 
-    linked, support = (llvm.parse_assembly(str(module), context) for module in (glue, _apple_support()))
+    linked, support = (llvm.parse_assembly(str(module)) for module in (glue, _apple_support()))
     for module in (linked, *kernels, support):
         module.triple, module.data_layout = target.triple, str(machine.target_data)
     for module in (*kernels, support):
