@@ -27,6 +27,7 @@ PARTS = {
     "kernels": kernels.arithmetic,
     "one-shot": overheads.one_shot,
     "batches": overheads.python_and_batches,
+    "dask": overheads.dask_batches,
     "export": exported.steps_in_c,
     "start-up": overheads.start_up,
 }

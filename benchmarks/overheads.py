@@ -4,6 +4,7 @@ import os
 import subprocess
 import sys
 import tempfile
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -12,7 +13,7 @@ import mpcqp
 
 from . import peers
 from .harness import Report, duration, seconds
-from .problems import FAMILIES, masses
+from .problems import FAMILIES, masses, pendulum
 from .reference import Reference
 
 _FIRST_ANSWER = "import mpcqp\nmpcqp.solve(mpcqp.Problem(0.9, 1, 1, 1, horizon=2000, x0=1, u_min=-0.1, x_min=0.1))"
@@ -31,8 +32,8 @@ def one_shot(report: Report) -> None:
 
 def python_and_batches(report: Report) -> None:
     solver, x0 = mpcqp.Solver(mpcqp.Problem(1, 1, 1, 1, horizon=1)), np.ones(1)
-    (step,) = report.medians([lambda: (solver.update(x0=x0), solver.solve("shift").u[0])])
-    report.text(f"`update`, `solve` and reading `u[0]` take {duration(step)} on a problem with one stage.")
+    (step,) = report.medians([lambda: (solver.update(x0=x0, q=x0), solver.solve("shift").u[0])])
+    report.text(f"`update` of x0 and q, `solve` and reading `u[0]` take {duration(step)} on a problem with one stage.")
 
     problem = mpcqp.Problem(**masses(32))
     starts = 0.5 * np.random.default_rng(0).normal(size=(100 if report.quick else 4000, problem.nx))
@@ -50,6 +51,26 @@ def python_and_batches(report: Report) -> None:
         f"{len(starts)} cold solves of `masses` at N = 32 take {duration(loop)} in a one-thread loop that updates x0, "
         f"and `solve_batch` is {loop / states:.2f} times as fast. If A changes too, the loop takes "
         f"{duration(other_loop)}, and `solve_batch` on separate problems is {other_loop / many:.2f} times as fast."
+    )
+
+
+def dask_batches(report: Report) -> None:
+    if report.quick:
+        return
+    from distributed import Client, LocalCluster
+
+    problem, shares = mpcqp.Problem(**pendulum(16)), np.linspace(0.99, 1, 10_000)
+    problems = [problem.replace(x0=share * problem.x0, A=share * problem.A) for share in shares]
+    local = dict(host="127.0.0.1", dashboard_address=None, scheduler_kwargs={"dashboard_address": "127.0.0.1:0"})
+    with LocalCluster(n_workers=2, threads_per_worker=1, **local) as cluster, Client(cluster) as client:
+        runs = [
+            partial(mpcqp.solve_batch, problems, threads=2, executor=executor, progress=False)
+            for executor in (None, client.get_executor())
+        ]
+        threads, dask = np.median([[seconds(run) for run in runs] for _ in range(7)], 0)
+    report.text(
+        f"{len(problems):,} `pendulum` problems at N = 16 take {duration(threads)} on two threads, and "
+        f"{dask / threads:.2f} times as long on a local Dask cluster of two workers."
     )
 
 

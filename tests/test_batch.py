@@ -32,7 +32,9 @@ def assert_starts_solved(**options):
     assert_same_as_loop(mpcqp.solve_batch(PROBLEM, x0=STARTS, **options), [PROBLEM.replace(x0=x0) for x0 in STARTS])
 
 
-@pytest.mark.parametrize("options", [{}, dict(threads=1), dict(chunk_size=7), dict(time_limit=60)], ids=str)
+@pytest.mark.parametrize(
+    "options", [{}, dict(threads=1), dict(chunk_size=7), dict(chunk_size=10**6), dict(time_limit=60)], ids=str
+)
 def test_many_initial_states(options):
     assert_starts_solved(**options)
 
@@ -66,7 +68,7 @@ def test_a_chunk_that_the_executor_loses_is_solved_here():
     calls = count()
 
     with Lossy(1) as pool, pytest.warns(UserWarning, match="solved here instead"):
-        assert_starts_solved(executor=pool)
+        assert_starts_solved(executor=pool, chunk_size=10)
 
 
 def test_a_pool_that_breaks_loses_nothing():

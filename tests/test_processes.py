@@ -116,14 +116,15 @@ def test_optional_packages_are_not_needed():
     assert "plotting needs matplotlib" in run("without_extras")
 
 
-def copy_of_package(folder, **options):
-    return shutil.copytree(PACKAGE, folder / "mpcqp", **options)
+def copy_of_package(folder, *left_out):
+    being_written = "*.tmp.*", "*.pyc.*"  # by a test in another process
+    return shutil.copytree(PACKAGE, folder / "mpcqp", ignore=shutil.ignore_patterns(*being_written, *left_out))
 
 
 @pytest.mark.slow
 @POSIX
 def test_no_writable_cache_and_the_notice(tmp_path):
-    package = copy_of_package(tmp_path, ignore=shutil.ignore_patterns("__pycache__"))
+    package = copy_of_package(tmp_path, "__pycache__")
     for layer in ("_methods", "_problem"):
         (package / layer / "__pycache__").write_text("a file stops even root from making this folder")
     nowhere = dict(HOME="/dev/null", XDG_CACHE_HOME="/dev/null/cache", NUMBA_CACHE_DIR=None)
@@ -165,8 +166,8 @@ def test_a_damaged_cache_is_replaced(pattern, damage, tmp_path):
 
 
 @pytest.mark.slow
-def test_processor_without_avx(tmp_path):
-    generic = dict(NUMBA_CPU_NAME="generic", NUMBA_CACHE_DIR=str(tmp_path))
+def test_processor_without_avx():
+    generic = dict(NUMBA_CPU_NAME="generic", NUMBA_CPU_FEATURES="")
     assert run("random_problems", **generic) == "4"
     assert run("count_compilations", **generic) == "0"
 

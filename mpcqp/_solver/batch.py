@@ -15,7 +15,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
-from .._jit.record import address_of
+from .._jit.record import address_of, ints
 from .._methods.driver import COLD
 from .._methods.requests import BATCH, START
 from .._problem.arrays import is_finite, real_array, whole_number
@@ -35,7 +35,10 @@ if TYPE_CHECKING:
     from typing_extensions import Unpack
 
 _TYPICAL_ITERATIONS = 8
-_LOCAL_CHUNK_SECONDS, _REMOTE_CHUNK_SECONDS = 0.01, 0.5
+_LARGEST_MESSAGE = 8_000_000  # bytes; Dask warns from 10 MB
+_CHUNKS_PER_THREAD = 8  # so that all end at about the same time
+# The least and the most. Dask spends about 5 ms on each task, and Ctrl-C waits for the local chunks that are running.
+_LOCAL_CHUNK_SECONDS, _REMOTE_CHUNK_SECONDS = (0.0, 0.01), (0.2, 0.5)
 
 
 class _Chunk(NamedTuple):
@@ -75,12 +78,15 @@ def _solve(
         workspaces[threading.get_ident()] = first._structure, workspace
         workspace.run(START, COLD, ALL_BITS, 0, np.empty(workspace.solution_size))
     if x0 is None:
-        workspace.request.batch[:count] = [problem._address for problem in problems]
+        addresses = ints([problem._address for problem in problems])
     else:
         x0 = np.require(x0, requirements=["C", "ALIGNED"])
-        workspace.request.batch[:count] = address_of(x0) + x0[0].nbytes * np.arange(count)
+        addresses = address_of(x0) + x0[0].nbytes * np.arange(count)
     flat, began = np.empty((count, workspace.solution_size)), perf_counter()
-    workspace.run(BATCH, COLD, ALL_BITS if x0 is None else 0, count, flat.reshape(-1))
+    for i in range(0, count, BATCH_SIZE):
+        some = addresses[i : i + BATCH_SIZE]
+        workspace.request.batch[: len(some)] = some
+        workspace.run(BATCH, COLD, ALL_BITS if x0 is None else 0, len(some), flat[i:].reshape(-1))
     return flat, (perf_counter() - began) / count
 
 
@@ -159,8 +165,8 @@ def solve_batch(
 ) -> list[Solution]:
     """Solve many problems, or one problem from each row of `x0`, and return the solutions in order.
 
-    The work is spread over `threads` threads, or sent to `executor` in chunks of `chunk_size`
-    (at most 1024). A chunk that the executor fails on is solved here, with a warning. All input
+    The work is spread over `threads` threads, or sent to `executor` in chunks of `chunk_size`.
+    A chunk that the executor fails on is solved here, with a warning. All input
     is checked before any work starts, and a problem that cannot be solved gets its own status.
     `progress` is shown on a terminal unless it is False. The settings are those of `Solver`.
     """
@@ -175,8 +181,11 @@ def solve_batch(
 
     def size_for(structure: Structure) -> int:
         seconds = _TYPICAL_ITERATIONS * plan(structure.sizes, alone).seconds_per_iteration
-        wanted = int((_REMOTE_CHUNK_SECONDS if executor else _LOCAL_CHUNK_SECONDS) / seconds)
-        return min(asked or max(1, min(wanted, ceil_div(count, 8 * threads))), BATCH_SIZE)
+        least, most = (int(limit / seconds) for limit in (_REMOTE_CHUNK_SECONDS if executor else _LOCAL_CHUNK_SECONDS))
+        if executor and states is None:
+            most = min(most, _LARGEST_MESSAGE // (8 * structure.size))
+        balanced = max(least, ceil_div(count, _CHUNKS_PER_THREAD * threads))
+        return asked or max(1, min(balanced, most, ceil_div(count, threads)))
 
     chunks = _chunks(listed, states, size_for)
     solutions: list[Any] = [None] * count

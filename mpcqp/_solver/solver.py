@@ -9,6 +9,7 @@ from time import perf_counter
 from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
+from numpy import empty, ndarray  # looking these up in numpy takes as long as a small copy
 
 from .._jit.record import address_of
 from .._methods.driver import COLD, SHIFTED, WARM
@@ -107,15 +108,17 @@ class Solver:
             raise RuntimeError(_BUSY)
         try:
             base, written = self._source
-            written, slots, changed = written.copy(), self._slots, 0
+            written, changed = written.copy(), 0
             value: Any
             for name, value in changes.items():
-                if name not in slots:
+                try:
+                    shape, place, bit = self._slots[name]
+                except KeyError:
                     break
-                shape, place, bit = slots[name]
-                is_ready = type(value) is np.ndarray and value.dtype is _FLOAT and value.shape == shape
-                if not is_ready and (value := self._fitted(name, value, shape)) is None:
-                    break
+                if type(value) is not ndarray or value.dtype is not _FLOAT or value.shape != shape:
+                    value = self._fitted(name, value, shape)
+                    if value is None:
+                        break
                 self._bytes[place] = written[name] = value.tobytes()
                 changed |= bit
             else:
@@ -162,22 +165,17 @@ class Solver:
             raise RuntimeError(_BUSY)
         try:
             workspace, self._solved = self._workspace, False
-            flat = np.empty(workspace.solution_size)
+            flat = empty(workspace.solution_size)
             workspace.run(START, start, self._changed, self._budget, flat)
             self._changed = 0
-            if flat.item(0) == SOLVED and not self._settings.verbose:
-                self._solved = True
-            else:
-                self._finish(flat, began)
-                self._solved = flat.item(0) == SOLVED
-            solution = Solution(flat, self._structure.sizes, self._source, perf_counter() - began)
+            if flat.item(0) != SOLVED or self._settings.verbose:
+                return self._finish(flat, began)
+            self._solved = True
+            return Solution(flat, self._structure.sizes, self._source, perf_counter() - began)
         finally:
             self._lock.release()
-        if self._settings.verbose:
-            print(solution)
-        return solution
 
-    def _finish(self, flat: np.ndarray, began: float) -> None:
+    def _finish(self, flat: np.ndarray, began: float) -> Solution:
         settings, workspace = self._settings, self._workspace
         if settings.verbose:
             verbose.print_heading(self._structure.sizes, workspace.plan)
@@ -185,10 +183,15 @@ class Solver:
         while flat.item(0) == RUNNING:
             if settings.time_limit is not None and perf_counter() - began >= settings.time_limit:
                 workspace.run(STOP, 0, 0, 0, flat)
-                return
+                break
             workspace.run(RESUME, 0, 0, self._budget, flat)
             if settings.verbose:
                 verbose.print_iteration(workspace.work)
+        self._solved = flat.item(0) == SOLVED
+        solution = Solution(flat, self._structure.sizes, self._source, perf_counter() - began)
+        if settings.verbose:
+            print(solution)
+        return solution
 
     def feedback_gain(self) -> np.ndarray:
         """du_0/dx_0 at the last solution, (nu, nx). It holds for as long as the active set stays.

@@ -17,7 +17,7 @@ from .allocation import POOL_BITS, new_work
 from .planning import Plan, plan
 from .settings import Settings
 
-BATCH_SIZE = 1024
+BATCH_SIZE = 64  # problems in one compiled call
 # Beyond this many bytes, building the records is quick beside a solve, and a blueprint would read all their pages.
 _LARGEST_BLUEPRINT = 2 << 20
 
