@@ -56,12 +56,13 @@ def test_a_closed_loop_gives_the_inputs_of_python(name, target, cpu, compiler, r
 )
 def test_an_object_needs_only_the_c_library_and_has_no_state(target, kind, tmp_path):
     export("pendulum", tmp_path, target)
-    assert kind is None or f"file format {kind}" in shell("llvm-objdump -h mpc.o", tmp_path).decode()
+    sections = shell("llvm-objdump -h mpc.o", tmp_path).decode()
+    assert kind is None or f"file format {kind}" in sections
+    assert not re.search(r" (\.|__)t?(data|bss|common) +0*[1-9a-f]", sections)
     symbols = [line.split()[:2] for line in shell("llvm-nm -P mpc.o", tmp_path).decode().splitlines()]
     if "apple" in str(target):
         symbols = [(name.removeprefix("_"), letter) for name, letter in symbols]
     assert {name for name, letter in symbols if letter == "U"} <= C_LIBRARY
-    assert not [name for name, letter in symbols if letter in "bBdDC" and name not in (".bss", ".data")]
     declared = set(re.findall(r"^\w[\w *]*?(mpc_\w+)\(.*\);", (tmp_path / "mpc.h").read_text(), re.M))
     # Windows merges equal constants by these names.
-    assert {name for name, letter in symbols if letter in "TRWV" and not re.match(r"__(real|.mm)@", name)} == declared
+    assert {name for name, letter in symbols if letter in "TRWVC" and not re.match(r"__(real|.mm)@", name)} == declared
