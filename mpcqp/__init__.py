@@ -1,10 +1,13 @@
 """A fast, exact QP solver for linear model predictive control."""
 
+from ._control.compile import precompile
 from ._control.controller import ControlError, Controller, ControlWarning, Prediction
+from ._control.observer import Kalman
+from ._control.plant import Plant
+from ._control.signals import Preview
 from ._control.simulation import Simulation, simulate
 from ._problem.problem import Problem
 from ._solver.batch import solve_batch
-from ._solver.compile import precompile
 from ._solver.solution import Solution, Status
 from ._solver.solver import Solver, solve
 
@@ -13,7 +16,10 @@ __all__ = [
     "ControlError",
     "ControlWarning",
     "Controller",
+    "Kalman",
+    "Plant",
     "Prediction",
+    "Preview",
     "Problem",
     "Simulation",
     "Solution",

@@ -2,24 +2,42 @@
 
 from __future__ import annotations
 
-import warnings
-from copy import deepcopy
-from typing import Any, Literal, NamedTuple
+import os
+import threading
+from collections.abc import Mapping
+from functools import partial
+from typing import TYPE_CHECKING, Any, Literal, NamedTuple
 
 import numpy as np
+from numpy import ndarray  # looking it up in numpy takes as long as a small copy
 
-from .._problem.arrays import clean, whole_number
+from .._problem.arrays import clean, is_finite, real_array, whole_number
 from .._problem.fields import FIELDS
+from .._problem.hints import Data
 from .._problem.keywords import refuse_unknown
-from .._problem.problem import Data, Problem
+from .._problem.problem import Problem, from_parts
+from .._report.explanation import REMEDIES, describe_conflict
 from .._solver.settings import NAMES as SETTINGS
+from .._solver.settings import check_settings
 from .._solver.solution import Solution, Status
 from .._solver.solver import Solver
-from .formulation import LIMITS, PENALTIES, WEIGHTS, Formulation
-from .plant import is_system, make_plant, system_options
-from .signals import SIGNALS, Signal, make_signal, signal_size
+from .advice import warn
+from .design import KEYWORDS, Design, redesign
+from .hints import ControllerKeywords, SignalKeywords, UpdateKeywords
+from .kernels.records import FIRST_SAMPLE, NO_PLAN, PLAN_AGE, SAMPLE
+from .kernels.step import CROSSED, FALL_BACK, FOLLOW, MISSED, PREPARE, PREPARE_WITH_LAST_INPUT, act
+from .model import make_model
+from .plant import Plant
+from .runner import Runner, carry_over, new_memory
+from .signals import CHANNELS, SIGNALS, Signal
+from .tuning import WEIGHTS_OF, weights_of
 
-_OPTIONS = ("A", "B", "C", "D", "E", "dt", "continuous", "QN", *WEIGHTS, *LIMITS, *PENALTIES)
+if TYPE_CHECKING:
+    from typing_extensions import Unpack
+
+_FLOAT, _SOLVED = np.dtype(np.float64), Status.SOLVED
+_BUSY = "this Controller is in use by another thread: give each thread its own"
+_REMEDIES = dict(x=REMEDIES["x"], y="soften them with y_soft_l1 or y_soft_l2", gN="lengthen the horizon")
 
 
 class ControlError(RuntimeError):
@@ -31,7 +49,7 @@ class ControlError(RuntimeError):
 
 
 class ControlWarning(RuntimeWarning):
-    """A controller's problem was not solved, and it returned a fall-back input."""
+    """A controller went on without something: its problem was not solved, or a measurement was missing."""
 
 
 class Prediction(NamedTuple):
@@ -49,27 +67,34 @@ def state_vector(name: str, value: Data, size: int) -> np.ndarray:
 
 
 class Controller:
-    """MPC for x⁺ = A x + B u + E d, y = C x + D u. Call it with the state to get the input.
+    """MPC for x⁺ = A x + B u + E d, y = C x + D u. Call it with the state, or the outputs, to get the input.
 
     Over the horizon it minimises the sum of
 
-        ½|x − x_ref|²_Q + ½|y − y_ref|²_Qy + ½|u − u_ref|²_R + ½|u − u_before|²_R_rate.
+        ½|x − x_ref|²_Q + ½|y − y_ref|²_Qy + ½|u − u_ref|²_R + ½|u − u_before|²_R_rate
+        + u_price'u + u_l1'|u − u_ref|.
 
-    `A` may be a python-control or scipy.signal system. C defaults to the identity.
-    Without E, d is added to the next state as it is, also for a plant in continuous time.
+    `A` may be a `Plant`, or a python-control or scipy.signal system. C defaults to the identity.
 
     Keywords, all optional but `horizon`:
-        D, E: the other matrices. A, B and E may have one matrix for each stage.
-        dt, continuous: the sample time, and whether matrices are in continuous time.
-        Q, Qy, R, R_rate: weights; zero if left out.
+        D, E, dt, continuous: as for `Plant`.
+        Q, Qy, R, R_rate, u_l1: weights, constant or for each stage; zero if left out.
         QN: the weight on the last state in place of Q, or "lqr" for the infinite-horizon cost.
-        u_min, u_max, rate_min, rate_max, x_min, x_max, y_min, y_max: limits. A rate is per sample.
+        x_ref, y_ref, u_ref, u_price, d: one row, or a preview with a row for each sample, starting now.
+        u_min, u_max, rate_min, rate_max, x_min, x_max, y_min, y_max: limits; constant, with a row for each
+            stage, or a `Preview`. A rate is per sample.
         x_soft_l1, x_soft_l2, y_soft_l1, y_soft_l2: penalties that make limits soft.
-        x_ref, y_ref, u_ref, d: one row, or a preview with a row for each sample, starting now.
-        u_last: the input before the first step; zero by default.
+        CN, gN_min, gN_max: a terminal set, gN_min ≤ CN x ≤ gN_max.
+        control_horizon: the input may change at so many stages. Or else blocks: it holds for so many samples each.
+        observer: a `Kalman` filter. Then call `controller(y=...)`.
+        u_last: the input before the first step; the operating point's by default.
         on_failure: "raise" a ControlError, or "fallback": warn, and go on with the last plan.
         Any setting of `Solver`.
     """
+
+    _design: Design
+    _runner: Runner
+    _solver: Solver
 
     def __init__(
         self,
@@ -80,130 +105,258 @@ class Controller:
         horizon: int,
         u_last: Data = None,
         on_failure: Literal["raise", "fallback"] = "raise",
-        **options: Any,
+        **options: Unpack[ControllerKeywords],
     ) -> None:
-        refuse_unknown(options, (*_OPTIONS, *SIGNALS, *SETTINGS, "horizon", "u_last", "on_failure"), "keyword")
+        refuse_unknown(options, (*KEYWORDS, *SETTINGS, "horizon", "u_last", "on_failure"), "keyword")
         if on_failure not in ("raise", "fallback"):
             raise ValueError(f'on_failure must be "raise" or "fallback", but got {on_failure!r}')
+        given: dict[str, Any] = {
+            name: value for name, value in {"B": B, "C": C, **options}.items() if value is not None
+        }
         self._horizon, self._on_failure = whole_number("horizon", horizon, 1), on_failure
-        self._settings = {name: options.pop(name) for name in SETTINGS if name in options}
-        self._options: dict[str, Any] = {}
-        self._signals: dict[str, Signal] = {}
-        self._sample = 0
-        self._configure(
-            {name: value for name, value in dict(B=B, C=C).items() if value is not None} | options | {"A": A}
-        )
-        nu = self._formulation.plant.nu
-        self._first_u_last = np.zeros(nu) if u_last is None else state_vector("u_last", u_last, nu).copy()
-        self.reset()
+        self._settings = check_settings({name: value for name, value in options.items() if name in SETTINGS})
+        changes = {name: value for name, value in given.items() if name not in SETTINGS} | {"A": A}
+        design, signals = redesign(None, self._signal, changes, self._horizon, 0)
+        self._first_u_last = None if u_last is None else state_vector("u_last", u_last, design.plant.nu).copy()
+        self._first_estimate: np.ndarray | None = None
+        self._begin(design, signals)
 
-    def _configure(self, changes: dict[str, Any]) -> None:
-        """Nothing is assigned until all is known to be valid."""
-        signals = {name: changes.pop(name) for name in SIGNALS if name in changes}
-        if is_system(changes.get("A")):
-            if clash := [name for name in ("B", "C", "D", "continuous") if name in changes]:
-                raise ValueError(f"{clash[0]} must be left out when A is a system, which has its own")
-            changes |= system_options(changes["A"], changes.get("dt", self._options.get("dt")))
-        options = self._options | changes
-        plant = make_plant(options, self._horizon)
-        old: Formulation | None = getattr(self, "_formulation", None)
-        if old and (plant.nx, plant.nu, plant.ny) != (old.plant.nx, old.plant.nu, old.plant.ny):
-            raise ValueError("A, B and C must keep their sizes: another plant needs a new Controller")
-        if old and old.plant.dt not in (None, plant.dt) and not options.get("continuous") and "A" not in changes:
-            raise ValueError(f"dt must stay {old.plant.dt} unless A and B change too: the plant is in discrete time")
-        if "d" in self._signals and "d" not in signals and self._signals["d"].rows.shape[1] != signal_size("d", plant):
-            raise ValueError("E must keep its number of columns, unless d changes with it")
-        formulation = Formulation(plant, options, self._horizon)
-        all_signals = self._with_signals(signals, formulation)
-        if old and old.fields["C"].shape[-2:] == formulation.fields["C"].shape[-2:]:
-            changed = {name for name, new in formulation.fields.items() if not np.array_equal(new, old.fields[name])}
-            changed |= {"g_min", "g_max"} if "d" in self._signals else set()  # the solver holds them shifted
-            self._solver.update(**{name: formulation.fields[name] for name in changed})
-        else:
-            self._solver: Solver = Solver(Problem(horizon=self._horizon, **formulation.fields), **self._settings)
-        self._options = self._options | deepcopy(changes)  # they are read again at each update
-        self._formulation: Formulation = formulation
-        self._signals, self._signals_changed = all_signals, True
-
-    def _with_signals(self, values: dict[str, Any], formulation: Formulation) -> dict[str, Signal]:
-        signals = dict(self._signals)
-        for name, value in values.items():
-            signals[name] = make_signal(name, 0.0 if value is None else value, formulation.plant, self._sample)
-            weight = dict(x_ref="Q", y_ref="Qy", u_ref="R").get(name)
-            if weight and signals[name].rows.any() and not formulation.is_weighted(name):
-                raise ValueError(f"{name} would have no effect, because its weight {weight} is zero")
-        return signals
-
-    def update(self, **changes: Any) -> None:
-        """Change the model, weights, limits or references. A refused change alters nothing.
-
-        New matrices are in continuous time if the old ones were. `A` may be a system again.
-        """
-        refuse_unknown(changes, (*_OPTIONS, *SIGNALS), "keyword")
-        if changes.keys() <= set(SIGNALS):
-            self._signals, self._signals_changed = self._with_signals(changes, self._formulation), True
-        else:
-            self._configure(changes)
-
-    def reset(self) -> None:
-        """Go back to before the first step: forget the plan and the last input, and rewind previews."""
-        self._signals = {name: signal._replace(first_sample=0) for name, signal in self._signals.items()}
-        self._sample, self._signals_changed, self._u_last = 0, True, self._first_u_last
+    def _begin(self, design: Design, signals: dict[str, Signal]) -> None:
+        self._lock = threading.Lock()
         self._solution: Solution | None = None
-        self._plan: Solution | None = None
-        self._plan_age = 0
+        self._plan: tuple[Solution, Runner] | None = None
+        self._was_simulated = False
+        self._build(design, signals, None)
 
-    def __call__(self, x: Data, *, u_last: Data = None, **signals: Data) -> np.ndarray:
-        """The input for state `x`.
+    def _start(self, plant: Plant) -> tuple[np.ndarray, np.ndarray]:
+        x, u = self._first_estimate, self._first_u_last
+        return plant.x_op if x is None else x, plant.u_op if u is None else u
 
-        Pass `u_last` if the input really applied last was not the one returned last. References
-        and `d` given here stay in force. A step that raises does not count as a sample.
-        """
-        formulation, plant = self._formulation, self._formulation.plant
-        x = state_vector("x", x, plant.nx)
-        before = self._u_last if u_last is None else state_vector("u_last", u_last, plant.nu)
-        if signals:
-            refuse_unknown(signals, SIGNALS, "keyword")
-            self.update(**signals)
-        changes = {"x0": np.concatenate([x, before]) if formulation.memory else x}
-        if self._signals_changed:
-            changes |= formulation.signal_fields(self._windows(self._horizon + 1))
-        self._solver.update(**changes)
-        self._solution = solution = self._solver.solve("shift" if self._sample else False)
-        if solution.status is Status.SOLVED:
-            self._plan, self._plan_age, u = solution, 0, solution.u[0].copy()
-            self._planned_for = plant
-            u = self._within_limits(u, before) if len(formulation.rate_rows) else u
+    def _build(self, design: Design, signals: dict[str, Signal], old: Runner | None) -> None:
+        """Nothing is assigned until all is known to be valid."""
+        formulation = design.formulate(self._horizon, self._settings)
+        problem = formulation.problem()
+        self._keep_solution()
+        if old and problem._structure.sizes == self._solver._structure.sizes:
+            known = self._solver.problem
+            changed = [name for name in FIELDS if (getattr(problem, name) != getattr(known, name)).any()]
+            changed += problem._structure.varying - known._structure.varying
+            if changed:
+                self._solver.update(**{name: getattr(problem, name) for name in changed})
+            self._solver._data[:] = self._solver.problem._data  # without what the kernels wrote
+            self._solver._changed |= old.everything
         else:
-            u = self._within_limits(self._fall_back(solution, before), before)
-        self._signals_changed = any(signal.changes_after(self._sample) for signal in self._signals.values())
-        self._sample, self._u_last = self._sample + 1, u.copy()
-        return u
+            self._solver = Solver(problem, **vars(self._settings))
+        memory = new_memory(formulation, *self._start(design.plant))
+        if old and old.memory.clock[SAMPLE]:
+            kept = len(formulation.places) * (formulation.places == old.formulation.places)
+            carry_over(vars(old.memory), memory, design.plant.nx + kept)
+        self._runner = Runner(formulation, design.filter, signals, memory, self._solver._structure, self._solver._data)
+        self._act, self._input = partial(act(), self._runner.step.address), memory.past[0]
+        self._measured = np.zeros(design.plant.ny if design.filter else design.plant.nx)
+        self._warm_start: Any = True if formulation.blocked else "shift"  # blocks stay where they are
+        self._start_from: Any = self._warm_start if memory.clock[SAMPLE] else False
+        self._adopt(design)
 
-    def _windows(self, count: int) -> dict[str, np.ndarray]:
-        return {name: signal.window(self._sample, count) for name, signal in self._signals.items()}
+    def _adopt(self, design: Design) -> None:
+        """Find the keywords whose new values, if finite and of the old shape, can simply overwrite the old."""
+        self._design, self._overwritten, self._slots, runner = design, set[str](), {}, self._runner
+        for name in runner.given.intersection(SIGNALS):
+            if name not in WEIGHTS_OF or weights_of(name, design.tuning).any():
+                rows = runner.signal(name).rows
+                view, entry = (rows[0], None) if len(rows) == 1 else (rows, runner.entries[name])
+                self._slots[name] = view, view.shape, runner.touches[name], entry
+        plant = design.plant
+        if runner.formulation.takes_any_dynamics and not (
+            plant._continuous or plant._depths.any() or plant._is_transfer
+        ):
+            for name in "AB":
+                self._slots[name] = runner.matrix(name, plant), getattr(plant, name).shape, runner.touches["A"], None
 
-    def _within_limits(self, u: np.ndarray, before: np.ndarray) -> np.ndarray:
-        """Where the two conflict, the input limits win."""
-        limits = self._formulation.present_limits
-        for prefix, origin in (("rate", before), ("u", 0.0)):
-            u = np.minimum(np.maximum(u, origin + limits[f"{prefix}_min"]), origin + limits[f"{prefix}_max"])
-        return u
+    def _signal(self, name: str) -> Signal:
+        return self._runner.signal(name)
 
-    def _fall_back(self, solution: Solution, before: np.ndarray) -> np.ndarray:
-        message = f"sample {self._sample}: {solution.status}. {self._formulation.translate(solution.explain())}"
+    def _current_design(self) -> Design:
+        plant = self._design.plant
+        if self._overwritten.intersection("AB"):
+            matrices = {name: self._runner.matrix(name, plant) for name in "AB"}
+            matrices = {name: new[0] if new.ndim > getattr(plant, name).ndim else new for name, new in matrices.items()}
+            self._design, self._overwritten = self._design._replace(plant=plant._changed(matrices)), set()
+        return self._design
+
+    def _overwrite(self, changes: Mapping[str, Any]) -> bool:
+        slots = self._slots
+        for name, value in changes.items():
+            if not (
+                name in slots
+                and type(value) is ndarray
+                and value.dtype is _FLOAT
+                and value.shape == slots[name][1]
+                and is_finite(value)
+            ):
+                return False
+        runner = self._runner
+        for name, value in changes.items():
+            view, _, touches, entry = slots[name]
+            view[...] = value
+            runner.stale |= touches
+            if entry is not None:
+                entry[FIRST_SAMPLE] = runner.memory.clock[SAMPLE]
+        self._overwritten.update(changes)
+        return True
+
+    def _change(self, changes: Mapping[str, Any]) -> None:
+        """Redo only what the changes touch."""
+        old, runner = self._current_design(), self._runner
+        design, signals = redesign(old, self._signal, changes, self._horizon, int(runner.memory.clock[SAMPLE]))
+        formulation, plant = runner.formulation, design.plant
+        fits = design.tuning is old.tuning and design.traits == old.traits
+        fits = fits and all(runner.has_room(*item) for item in signals.items())
+        if fits and plant is not old.plant and (fits := formulation.takes(plant)):
+            runner.step.dynamics.matrices[...] = make_model(plant, formulation.remembers_last, ()).dynamics
+            runner.stale |= runner.touches["A"] | runner.touches["E"]
+        if not fits:
+            self._build(design, runner.signals() | signals, runner)
+            return
+        for name, signal in signals.items():
+            runner.put(name, signal)
+            runner.stale |= runner.touches[name]
+        self._adopt(design)
+
+    def update(self, **changes: Unpack[UpdateKeywords]) -> None:
+        """Change the model, tuning, limits or signals. None restores a default. A refused change alters nothing.
+
+        New matrices are in continuous time if the old ones were. `A` may be a system or a `Plant` again.
+        """
+        if not self._lock.acquire(False):
+            raise RuntimeError(_BUSY)
+        try:
+            if not self._overwrite(changes):
+                refuse_unknown(changes, KEYWORDS, "keyword")
+                self._change(changes)
+        finally:
+            self._lock.release()
+
+    def reset(self, x: Data = None) -> None:
+        """Go back to before the first step: forget the plan and the past inputs, and rewind previews.
+
+        `x` is the observer's first estimate, also for `simulate`; by default the operating point.
+        """
+        if x is not None and not self._design.filter:
+            raise ValueError("x is the first estimate of an observer, and this controller has none")
+        self._first_estimate = None if x is None else state_vector("x", x, self._design.plant.nx).copy()
+        self._runner.rewind(*self._start(self._design.plant))
+        self._solution = self._plan = None
+        self._start_from = self._was_simulated = False
+
+    def __call__(
+        self, x: Data = None, *, y: Data = None, u_last: Data = None, **signals: Unpack[SignalKeywords]
+    ) -> np.ndarray:
+        """The input for the state `x`, or with an observer for the measured outputs `y`, where NaN is a missed one.
+
+        Pass `u_last` if the input really applied last was not the one returned last. Signals and
+        limits given here stay in force. A step that raises does not count as a sample.
+        """
+        if not self._lock.acquire(False):
+            raise RuntimeError(_BUSY)
+        try:
+            measured, other = (y, x) if self._design.filter else (x, y)
+            if not (
+                other is None
+                and type(measured) is ndarray
+                and measured.dtype is _FLOAT
+                and measured.shape == self._measured.shape
+                and (not signals or is_finite(measured))
+            ):
+                measured = self._checked_measurement(x, y)
+            if u_last is not None:
+                u_last = state_vector("u_last", u_last, len(self._input))
+            if self._was_simulated:
+                self._warn_of_the_run(u_last is not None)
+            if signals and ("A" in signals or "B" in signals or not self._overwrite(signals)):
+                refuse_unknown(signals, (*CHANNELS, "y", "u_last"), "keyword")
+                self._change(signals)
+            runner, solver, command = self._runner, self._solver, PREPARE
+            self._measured[...] = measured
+            if u_last is not None:
+                runner.before[...], command = u_last, PREPARE_WITH_LAST_INPUT
+            written = self._act(command, runner.stale, self._measured)
+            if not 0 < written < MISSED:
+                written = self._heed(written, x, y)
+            solver._changed |= written
+            runner.stale = 0
+            self._solution = solution = solver.solve(self._start_from)
+            if solution.status is _SOLVED:
+                self._plan = solution, runner
+                self._act(FOLLOW, 0, solution._flat)
+            else:
+                self._report_failure(solution)
+                self._act(FALL_BACK, 0, solution._flat)
+            self._start_from = self._warm_start
+            return self._input.copy()  # type: ignore[no-any-return]
+        finally:
+            self._lock.release()
+
+    def _checked_measurement(self, x: Data, y: Data) -> np.ndarray:
+        plant = self._design.plant
+        if not self._design.filter:
+            if y is not None:
+                raise ValueError(
+                    "y needs an observer: pass observer=mpcqp.Kalman() to the Controller, or call it with x"
+                )
+            return state_vector("x", x, plant.nx)
+        if x is not None or y is None:
+            raise ValueError("a controller with an observer takes the measured outputs by keyword: controller(y=...)")
+        measured = real_array("y", y)
+        known = state_vector("y", np.where(np.isnan(measured), 0.0, measured), plant.ny)
+        return np.where(np.isnan(measured).ravel(), np.nan, known)
+
+    def _heed(self, outcome: int, x: Data, y: Data) -> int:
+        """Raise or warn for what the kernel found. Returns the fields that it wrote."""
+        sample = self._runner.memory.clock[SAMPLE]
+        if outcome == CROSSED:
+            self._solution = None
+            raise ValueError(f"sample {sample}: a lower limit exceeds its upper one, now that its Preview has advanced")
+        missed = np.isnan(self._checked_measurement(x, y)).nonzero()[0]
+        self._solver._changed |= outcome - MISSED  # also if the warning is an error
+        names = ", ".join(self._design.plant.outputs[i] for i in missed)
+        warn(f"sample {sample}: y is NaN for {names}. Going on from the model there.", ControlWarning)
+        return outcome - MISSED
+
+    def _warn_of_the_run(self, has_last_input: bool) -> None:
+        formulation, self._was_simulated = self._runner.formulation, False
+        advanced = any(signal.advances and len(signal.rows) > 1 for signal in self._runner.signals().values())
+        on_last_input = not has_last_input and (formulation.remembers_last or self._on_failure == "fallback")
+        if self._design.filter or formulation.plant._depths.any() or advanced or on_last_input:
+            warn(
+                "this step goes on from the end of the simulation, with its last input, estimate and place in "
+                "previews. Call controller.reset() first to start afresh."
+            )
+
+    def _report_failure(self, solution: Solution) -> None:
+        self._keep_solution()
+        clock = self._runner.memory.clock
+        if solution.status is Status.INFEASIBLE:
+            reason = describe_conflict(solution._conflict(), self._runner.formulation.as_given, _REMEDIES)
+        else:
+            reason = solution.explain()
+        message = f"sample {clock[SAMPLE]}: {solution.status}. {reason}"
         if self._on_failure == "raise":
             error = ControlError(message)
             error.solution = solution
             raise error
-        remedy = "Holding the last input" if self._plan is None else "Going on with the last plan"
-        warnings.warn(f"{message} {remedy}.", ControlWarning, stacklevel=3)
-        self._plan_age += 1
-        return before if self._plan is None else self._plan.u[min(self._plan_age, self._horizon - 1)]
+        remedy = "Holding the last input" if clock[PLAN_AGE] == NO_PLAN else "Going on with the last plan"
+        warn(f"{message} {remedy}.", ControlWarning)
+
+    def _keep_solution(self) -> None:
+        """The kernels write the solver's data directly, so a solution needs a copy before anyone sees it."""
+        if self._solution is not None and not isinstance(self._solution._source, Problem):
+            self._solution._source = from_parts(self._solver._structure, self._solver._data.copy(), False)
 
     @property
     def solution(self) -> Solution | None:
-        """That of the last step, failed or not. With a rate term, its states end in the previous input."""
+        """That of the last step's QP, failed or not. It is in deviations, and its states end in past inputs."""
+        self._keep_solution()
         return self._solution
 
     @property
@@ -211,10 +364,55 @@ class Controller:
         """The plan of the last step that was solved."""
         if self._plan is None:
             raise RuntimeError("there is no prediction until a step has been solved")
-        plant, u = self._planned_for, self._plan.u.copy()
-        x = self._plan.x[:, : plant.nx].copy()
-        return Prediction(x, u, x @ plant.C.T + np.vstack([u, u[-1]]) @ plant.D.T)
+        solution, runner = self._plan
+        return Prediction(*runner.formulation.trajectory(solution.x, solution.u, runner.step.planned_window))
+
+    @property
+    def estimate(self) -> np.ndarray:
+        """The plant's state at the last step, given its measurement. Before any step, the first estimate."""
+        return self._runner.memory.estimate[: self._design.plant.nx].copy()  # type: ignore[no-any-return]
 
     def feedback_gain(self) -> np.ndarray:
         """du/dx at the last step, (nu, nx), for as long as the same limits stay active."""
-        return self._solver.feedback_gain()[:, : self._formulation.plant.nx]
+        return self._solver.feedback_gain()[:, : self._design.plant.nx]
+
+    def export(
+        self, folder: str | os.PathLike[str], name: str = "mpc", target: str | None = None, *, cpu: str | None = None
+    ) -> None:
+        """Write this controller, as it is after a reset, as a C header `name.h` and an object file `name.o`.
+
+        In C, `name_step` is a call of the controller. The arguments are those of `Solver.export`.
+        """
+        from .._solver.export.writing import export
+        from .export import Snapshot
+
+        design, falls_back = self._current_design(), self._on_failure == "fallback"
+        start = self._start(design.plant)
+        snapshot = Snapshot(design, self._runner.signals(), start, self._horizon, self._settings, falls_back)
+        export(snapshot.problem(), self._settings, folder, name, target, cpu, snapshot.interface)
+
+    def __repr__(self) -> str:
+        design, runner = self._design, self._runner
+        parts = [f"horizon {self._horizon}"]
+        parts += [f"{runner.formulation.moves.sum()} moves"] * runner.formulation.blocked
+        used = [name for name, value in design.tuning.items() if isinstance(value, ndarray) and value.any()]
+        used += ['QN="lqr"'] * isinstance(design.tuning["QN"], str) + [
+            name for name in CHANNELS if name in runner.given
+        ]
+        lines = [", ".join(parts + used), f"plant: {design.plant._summary()}"]
+        if design.filter:
+            names = [(*design.plant.inputs, *design.plant.outputs)[place] for place in design.filter.places]
+            lines.append(f"observer: Kalman, {'integrators on ' + ', '.join(names) if names else 'no integrators'}")
+        return "<Controller: " + "\n  ".join(lines) + ">"
+
+    def __getstate__(self) -> dict[str, Any]:
+        """A copy goes on from the same sample, with a cold start."""
+        kept = ("_horizon", "_on_failure", "_settings", "_first_u_last", "_first_estimate")
+        memory = {name: value for name, value in vars(self._runner.memory).items() if isinstance(value, ndarray)}
+        parts = dict(design=self._current_design(), signals=self._runner.signals(), memory=memory)
+        return {name: getattr(self, name) for name in kept} | parts
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update({name: value for name, value in state.items() if name[0] == "_"})
+        self._begin(state["design"], state["signals"])
+        carry_over(state["memory"], self._runner.memory, len(state["memory"]["prior"]))

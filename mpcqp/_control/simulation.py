@@ -2,25 +2,32 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from .._problem.arrays import clean, whole_number
-from .._problem.fields import Field
+from .._problem.arrays import whole_number
+from .._problem.hints import Data
 from .._problem.keywords import refuse_unknown
-from .._problem.problem import Data
 from .._report.plots import plot_simulation
 from .._report.progress import Progress
+from .._report.tables import simulation_frame
 from .._solver.solution import Status
 from .controller import ControlError, Controller, state_vector
-from .signals import SIGNALS
+from .hints import SignalKeywords
+from .observer import deviation
+from .plant import Plant
+from .process import Process
+from .signals import CHANNELS
+from .tuning import WEIGHTS_OF, weights_of
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
+    from pandas import DataFrame
+    from typing_extensions import Unpack
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -28,19 +35,30 @@ class Simulation:
     """A run of `steps` samples. `t`, `x` and `y` have a row more than the rest: the final state."""
 
     t: np.ndarray
-    """Seconds if the controller has a sample time, else samples."""
+    """In the unit of the controller's sample time if it has one, else in samples."""
     x: np.ndarray
     y: np.ndarray
     u: np.ndarray
     statuses: list[Status]
     solve_times: np.ndarray
-    _drawn: dict[str, np.ndarray] = field(default_factory=dict)  # limits and references at each sample
+    _drawn: dict[str, np.ndarray] = field(default_factory=dict)  # signals, limits and estimates at each sample
     _timed: bool = False
+    _names: dict[str, tuple[str, ...]] = field(default_factory=dict)  # by "x", "y" and "u"
+    estimate: np.ndarray | None = None
+    """With an observer, `controller.estimate` at each step."""
 
     def plot(self) -> Figure:
-        """Draw the outputs and inputs with their limits and references. Needs matplotlib."""
+        """Draw the outputs and inputs with their limits, references, prices and estimates. Needs matplotlib."""
         solved = [status is Status.SOLVED for status in self.statuses]
-        return plot_simulation(self.t, self.x, self.y, self.u, solved, self._drawn, self._timed)
+        values = dict(x=self.x, y=self.y, u=self.u)
+        return plot_simulation(self.t, values, self._names, solved, self._drawn, self._timed)
+
+    def to_frame(self) -> DataFrame:
+        """A table by time of the outputs, inputs and states, and the signals that were given. Needs pandas.
+
+        In the last row, which has the final state, the inputs and signals are NaN.
+        """
+        return simulation_frame(self.t, dict(y=self.y, u=self.u, x=self.x), self._names, self._drawn, self._timed)
 
     def __repr__(self) -> str:
         failed = sum(status is not Status.SOLVED for status in self.statuses)
@@ -49,33 +67,32 @@ class Simulation:
         return f"<Simulation: {len(self.u)} steps, {failed} failed{timing}>"
 
 
-def _deviation(name: str, value: Data, size: int) -> np.ndarray:
-    deviation = (
-        clean(name, value, Field("lower", ("n",), staged=False), (size,), 1) if value is not None else np.zeros(size)
-    )
-    if (deviation < 0).any():
-        raise ValueError(f"{name} is a standard deviation and must not be negative, but got {value!r:.60}")
-    return deviation
-
-
-def _next_state(value: Data, sample: int, nx: int) -> np.ndarray:
-    try:
-        return state_vector("x", value, nx)
-    except ValueError as error:
-        raise ValueError(f"plant returned a bad state at sample {sample}: {error}") from None
-
-
 @contextmanager
-def _restarted(controller: Controller, signals: dict[str, Data]) -> Iterator[None]:
+def _restarted(controller: Controller, signals: Mapping[str, Any]) -> Iterator[None]:
     """Reset the controller, and lend it the signals for one run."""
-    own = {name: signal._replace(first_sample=0) for name, signal in controller._signals.items() if name in signals}
+    own = {name: controller._signal(name) for name in signals}
+    own = {name: signal._replace(rows=signal.rows.copy(), first_sample=0) for name, signal in own.items()}
     controller.update(**signals)
-    controller.reset()
+    controller.reset(controller._first_estimate if controller._design.filter else None)
     try:
         yield
     finally:
-        controller.update(**dict.fromkeys(signals))
-        controller._signals |= own
+        controller._change(own)
+        controller._was_simulated = True
+
+
+def _in_force(controller: Controller, sample: int) -> dict[str, np.ndarray]:
+    """The signals and limits that were given. A reference without weight is NaN."""
+    now = {name: controller._signal(name).at(sample).copy() for name in controller._runner.given}
+    for name in now.keys() & WEIGHTS_OF:
+        now[name][~weights_of(name, controller._design.tuning)] = np.nan
+    return now
+
+
+def _stacked(samples: list[dict[str, np.ndarray]]) -> dict[str, np.ndarray]:
+    """NaN stands for what was not yet given."""
+    blanks = {name: np.full_like(row, np.nan) for sample in samples for name, row in sample.items()}
+    return {name: np.array([sample.get(name, blank) for sample in samples]) for name, blank in blanks.items()}
 
 
 def simulate(
@@ -83,67 +100,69 @@ def simulate(
     x0: Data,
     steps: int,
     *,
-    plant: Callable[[np.ndarray, np.ndarray, int], Data] | None = None,
+    plant: Plant | Callable[[np.ndarray, np.ndarray, int], Data] | None = None,
     process_noise: Data = None,
     measurement_noise: Data = None,
     seed: int | np.random.Generator | None = None,
     progress: bool | None = None,
-    **signals: Data,
+    **signals: Unpack[SignalKeywords],
 ) -> Simulation:
-    """Reset `controller` and run it for `steps` samples from `x0`.
+    """Reset `controller` and run it for `steps` samples from `x0`, or from the operating point if that is None.
 
-    `plant(x, u, k)` returns the next state; by default it is the controller's own model with its
-    known disturbance. The noises are Gaussian standard deviations, one for all states or one for
-    each. `x_ref`, `y_ref`, `u_ref` and `d` replace the controller's own for this run. `progress` is shown on a
-    terminal unless it is False. A ControlError carries the run so far as `simulation`.
+    `plant` is the real one: a `Plant`, or a function `plant(x, u, k)` that returns the next state. By default it is
+    the controller's own model. The noises are Gaussian standard deviations: one number, or one for each state and
+    each measurement. Signals and limits replace the controller's own for this run. `progress` is shown on a terminal
+    unless it is False. A ControlError carries the run so far as `simulation`.
+
+    The controller is left at the end of the run: reset it before it controls anything else.
     """
     if not isinstance(controller, Controller):
         raise ValueError(f"controller must be an mpcqp.Controller, but got {type(controller).__name__}")
-    refuse_unknown(signals, (*SIGNALS, "plant", "process_noise", "measurement_noise", "seed", "progress"), "keyword")
-    nx, steps = controller._formulation.plant.nx, whole_number("steps", steps, 1)
-    process, measurement = (
-        _deviation("process_noise", process_noise, nx),
-        _deviation("measurement_noise", measurement_noise, nx),
+    refuse_unknown(signals, (*CHANNELS, "plant", "process_noise", "measurement_noise", "seed", "progress"), "keyword")
+    steps, rng = whole_number("steps", steps, 1), np.random.default_rng(seed)
+    model, observed = controller._current_design().plant, bool(controller._design.filter)
+    process = Process(plant, model, controller._start(model)[1], observed)
+    real = process.plant
+    noise = deviation("process_noise", 0 if process_noise is None else process_noise, real.nx)
+    error = deviation(
+        "measurement_noise", 0 if measurement_noise is None else measurement_noise, real.ny if observed else real.nx
     )
-    states, rng = [state_vector("x0", x0, nx).copy()], np.random.default_rng(seed)
-    inputs: list[np.ndarray] = []
-    outputs: list[np.ndarray] = []
+    states = [real.x_op if x0 is None else state_vector("x0", x0, real.nx).copy()]
+    rows: list[dict[str, np.ndarray]] = []
     statuses: list[Status] = []
     times: list[float] = []
-    drawn: list[dict[str, np.ndarray]] = []
 
     def result() -> Simulation:
-        model = controller._formulation.plant
-        u = np.reshape(inputs, (len(inputs), model.nu))
-        last = model.C @ states[-1] + model.D @ (u[-1] if len(u) else np.zeros(model.nu))
-        names = {name for sample in drawn for name in sample}
-        shapes = {name: next(sample[name] for sample in drawn if name in sample) for name in names}
-        lines = {name: np.array([sample.get(name, np.nan * like) for sample in drawn]) for name, like in shapes.items()}
-        t = np.arange(len(states)) * (model.dt or 1.0)
+        drawn = _stacked(rows)
+        u, y = drawn.pop("u", np.zeros((0, real.nu))), [*drawn.pop("y", ()), process.output(states[-1])]
+        estimate = drawn.get("x_estimate")
+        if real.nx != model.nx:
+            drawn = {name: line for name, line in drawn.items() if not name.startswith("x_")}
+        elif model._is_transfer:  # its states mean nothing to the user
+            drawn.pop("x_estimate", None)
+        t, timed = np.arange(len(states)) * (model.dt or 1.0), bool(model.dt)
         return Simulation(
-            t, np.array(states), np.array([*outputs, last]), u, statuses, np.array(times), lines, bool(model.dt)
+            t, np.array(states), np.array(y), u, statuses, np.array(times), drawn, timed, process.names(), estimate
         )
 
     with _restarted(controller, signals), Progress("simulating", steps, progress) as bar:
         for k in range(steps):
-            x, formulation = states[-1], controller._formulation
-            now = {name: window[0] for name, window in controller._windows(1).items()}
+            x, row = states[-1], _in_force(controller, k)
+            process.follow(controller._current_design().plant)
+            measured = (process.output(x) if observed else x) + error * rng.standard_normal(len(error))
             try:
-                u = controller(x + measurement * rng.standard_normal(nx))
-            except ControlError as error:
-                error.simulation = result()
+                u = controller(y=measured) if observed else controller(measured)
+            except ControlError as failure:
+                failure.simulation = result()
                 raise
-            model, solution = formulation.plant.at(0), controller.solution
-            assert solution is not None
-            if plant is None:
-                following = model.A @ x + model.B @ u + (model.E @ now["d"] if "d" in now else 0.0)
-            else:
-                following = _next_state(plant(x.copy(), u.copy(), k), k, nx)
-            states.append(following + process * rng.standard_normal(nx))
-            inputs.append(u)
-            outputs.append(model.C @ x + model.D @ u)
-            statuses.append(solution.status)
-            times.append(solution.solve_time)
-            drawn.append(now | formulation.present_limits)
+            assert controller._solution is not None
+            statuses.append(controller._solution.status)
+            times.append(controller._solution.solve_time)
+            row |= dict(u=u, rate=u - process.last_input, y=process.output(x, u))
+            if observed:
+                row |= dict(x_estimate=controller.estimate, y_estimate=controller._runner.estimated_output())
+                row |= dict(y_measured=measured) if error.any() else {}
+            rows.append(row)
+            states.append(process.advance(x, u, row.get("d"), k) + noise * rng.standard_normal(real.nx))
             bar.advance()
     return result()

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import textwrap
+from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
@@ -12,14 +14,40 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 _MOST_PANELS = 5  # for one kind of signal; more than that share a panel
+_GUIDES = dict(
+    measured=dict(label="measured", color="0.65", linestyle="none", marker=".", markersize=3, zorder=1),
+    estimate=dict(label="estimate", color="C1", linestyle="-.", linewidth=1.2),
+    ref=dict(label="reference", color="k", linestyle="--", linewidth=1.2),
+    min=dict(label="limit", color="C3", linestyle=":", linewidth=1.5),
+    max=dict(label="limit", color="C3", linestyle=":", linewidth=1.5),
+    rate=dict(label="rate limit", color="C2", linestyle="-", linewidth=0.7, alpha=0.6, zorder=1),
+)
+_REACH = 10  # times a signal's own range. A limit further away would flatten the signal, and is left out.
 
 
 class _Signals(NamedTuple):
     symbol: str
     values: np.ndarray
-    guides: dict[str, np.ndarray]  # "min", "max" and "ref", with a row for each step
+    guides: list[tuple[str, np.ndarray]]  # by their kind in _GUIDES, with a row for each step
     held: bool = False  # constant over each sample
     guides_from: int = 0
+    names: Sequence[str] = ()
+
+    def name(self, i: int) -> str:
+        return self.names[i] if self.names else f"{self.symbol}[{i}]"
+
+
+def _colours(count: int) -> list[Any]:
+    from matplotlib import colormaps
+
+    return [f"C{i}" for i in range(count)] if count <= 10 else list(colormaps["turbo"](np.linspace(0.05, 0.95, count)))
+
+
+def _near(limit: np.ndarray, values: np.ndarray) -> np.ndarray:
+    low, high = values.min(), values.max()
+    # A signal that hardly moves has no range to lose.
+    reach = _REACH * (high - low) if high - low > 1e-6 * max(-low, high) else np.inf
+    return np.where(np.isfinite(limit) & (limit >= low - reach) & (limit <= high + reach), limit, np.nan)
 
 
 def _draw(axes: Any, t: np.ndarray, signals: _Signals, columns: list[int]) -> None:
@@ -27,33 +55,33 @@ def _draw(axes: Any, t: np.ndarray, signals: _Signals, columns: list[int]) -> No
         axes.step(t, np.r_[values, values[-1:]], where="post", **style)
 
     alone = len(columns) == 1
-    for i in columns:
-        values, colour = signals.values[:, i], f"C{0 if alone else i % 10}"
-        label = None if alone else f"{signals.symbol}[{i}]"
+    entries: dict[Any, Any] = {}
+    for i, colour in zip(columns, _colours(len(columns)), strict=True):
         if signals.held:
-            steps(values, color=colour, label=label)
+            steps(signals.values[:, i], color=colour)
         else:
-            axes.plot(t, values, color=colour, label=label)
-        reach = 10 * np.abs(signals.values[:, columns]).max()
-        for kind, guide in signals.guides.items():
-            # A limit far beyond the signal would flatten it.
-            line = np.where((np.abs(guide[:, i]) <= (reach or 1e20)) | (kind == "ref"), guide[:, i], np.nan)
+            axes.plot(t, signals.values[:, i], color=colour)
+        entries |= {} if alone else {signals.name(i): axes.lines[-1]}
+        for kind, guide in signals.guides:
+            line = _near(guide[:, i], signals.values[:, columns]) if kind in ("min", "max", "rate") else guide[:, i]
             if np.isfinite(line).any():
-                dashes, own, name = ("--", "k", "reference") if kind == "ref" else (":", "C3", "limit")
-                style = dict(
-                    linestyle=dashes, color=own if alone else colour, linewidth=1.2, label=name if alone else None
-                )
-                if signals.guides_from:
+                style = _GUIDES[kind] if alone else _GUIDES[kind] | dict(color=colour)
+                if kind in ("measured", "estimate"):
+                    axes.plot(t[:-1], line, **style)
+                elif signals.guides_from:
                     axes.plot(t[1:], line, drawstyle="steps-mid", **style)
                 else:
                     steps(line, **style)
-    axes.set_ylabel(f"{signals.symbol}[{columns[0]}]" if alone else signals.symbol)
+                entries |= {style["label"]: axes.lines[-1]} if alone else {}
+    # Names are plain text: to matplotlib, "$" would start a formula and "_" would hide an entry.
+    axes.set_ylabel(textwrap.fill(signals.name(columns[0]), 18) if alone else signals.symbol, parse_math=False)
     axes.grid(alpha=0.3)
-    entries = dict(zip(*axes.get_legend_handles_labels()[::-1], strict=True))
+    axes.ticklabel_format(axis="y", useOffset=False)
     if 0 < len(entries) <= 12:
-        axes.legend(
-            entries.values(), entries, loc="center left", bbox_to_anchor=(1, 0.5), fontsize="small", frameon=False
-        )
+        place = dict(loc="center left", bbox_to_anchor=(1, 0.5))
+        legend = axes.legend(entries.values(), ["-"] * len(entries), **place, fontsize="small", frameon=False)
+        for text, name in zip(legend.get_texts(), entries, strict=True):
+            text.set(text=name, parse_math=False)
 
 
 def _figure(t: np.ndarray, time_label: str, kinds: list[_Signals]) -> Figure:
@@ -83,8 +111,8 @@ def _figure(t: np.ndarray, time_label: str, kinds: list[_Signals]) -> Figure:
 
 
 def plot_solution(problem: Problem, x: np.ndarray, u: np.ndarray, status: str) -> Figure:
-    def bounds(prefix: str) -> dict[str, np.ndarray]:
-        return {side: problem._stagewise(f"{prefix}_{side}") for side in ("min", "max")}
+    def bounds(prefix: str) -> list[tuple[str, np.ndarray]]:
+        return [(side, problem._stagewise(f"{prefix}_{side}")) for side in ("min", "max")]
 
     rows = np.einsum("tij,tj->ti", problem._stagewise("C"), x[:-1]) + np.einsum(
         "tij,tj->ti", problem._stagewise("D"), u
@@ -98,26 +126,40 @@ def plot_solution(problem: Problem, x: np.ndarray, u: np.ndarray, status: str) -
 
 def plot_simulation(
     t: np.ndarray,
-    x: np.ndarray,
-    y: np.ndarray,
-    u: np.ndarray,
+    values: dict[str, np.ndarray],
+    names: dict[str, tuple[str, ...]],
     solved: list[bool],
     drawn: dict[str, np.ndarray],
     timed: bool,
 ) -> Figure:
-    if len(u) == 0:
+    """`values` and `names` go by "x", "y" and "u". `drawn` has the rest, by such keys as "y_ref" and "rate"."""
+    if not solved:
         raise ValueError("this simulation has no steps to plot")
 
-    def guides(prefix: str) -> dict[str, np.ndarray]:
-        lines = {kind: drawn.get(f"{prefix}_{kind}") for kind in ("min", "max", "ref")}
-        return {kind: line for kind, line in lines.items() if line is not None and np.isfinite(line).any()}
+    def guides(prefix: str) -> list[tuple[str, np.ndarray]]:
+        lines = [(kind, drawn.get(f"{prefix}_{kind}")) for kind in _GUIDES]
+        return [(kind, line) for kind, line in lines if line is not None and np.isfinite(line).any()]
 
-    outputs_are_states = np.array_equal(x, y)
-    kinds = [_Signals("x", x, guides("y") | guides("x"))] if outputs_are_states else [_Signals("y", y, guides("y"))]
-    if guides("x") and not outputs_are_states:
-        kinds.append(_Signals("x", x, guides("x")))
-    kinds.append(_Signals("u", u, guides("u"), held=True))
+    def signals(prefix: str, lines: list[tuple[str, np.ndarray]]) -> _Signals:
+        return _Signals(prefix, values[prefix], lines, prefix == "u", names=names.get(prefix, ()))
+
+    # A rate limit is drawn as how far the input could have gone from the one before.
+    x, y, reach = values["x"], values["y"], [("rate", values["u"] - drawn["rate"] + line) for _, line in guides("rate")]
+    inputs = signals("u", guides("u") + reach)
+    if x.shape == y.shape and np.allclose(x, y, rtol=1e-12, atol=0):
+        kinds = [signals("x", guides("y") + [guide for guide in guides("x") if guide[0] != "estimate"]), inputs]
+    else:
+        kinds = [signals("y", guides("y")), *[signals("x", guides("x"))] * bool(guides("x")), inputs]
+    labels = np.array([inputs.name(j) for j in range(values["u"].shape[1])])
+    if "u_price" in drawn:
+        prices = drawn["u_price"]
+        if len(labels) > 1 and (prices == prices[:, :1]).all():
+            kinds.append(_Signals("price", prices[:, :1], [], True, names=["price"]))
+        else:
+            shown = prices.any(0)
+            kinds.append(_Signals("price", prices[:, shown], [], True, names=[f"price of {n}" for n in labels[shown]]))
     figure = _figure(t, "time (s)" if timed else "sample", kinds)
     for k in np.flatnonzero(np.logical_not(solved)):
-        figure.axes[-1].axvspan(t[k], t[k + 1], color="C3", alpha=0.2, linewidth=0)
+        for axes in figure.axes:
+            axes.axvspan(t[k], t[k + 1], color="C6", alpha=0.2, linewidth=0)
     return figure

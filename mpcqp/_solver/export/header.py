@@ -4,28 +4,12 @@ import re
 import textwrap
 
 from ..settings import Settings
-from .interface import OUTCOMES, Constant, Function, Reader, Section
+from .interface import Constant, Definition, Interface, Member, Reader, Section
 from .targets import Target
 
 _WIDTH = 110
 _TEMPLATE = """\
-/* mpc.h: a solver for linear MPC, exported by mpcqp. Link with mpc.o from the same export, and with the C
- * library (-lm).
- *
- *     minimise    sum over t < N of  x'Q x / 2 + x'S u + u'R u / 2 + q'x + r'u
- *                 + x[N]'QN x[N] / 2 + qN'x[N]
- *     subject to  x[0] = x0,   x[t+1] = A x[t] + B u[t] + c
- *                 u_min <= u[t] <= u_max                t = 0..N-1
- *                 x_min <= x[t] <= x_max                t = 1..N
- *                 g_min <= C x[t] + D u[t] <= g_max     t = 0..N-1
- *                 gN_min <= CN x[N] <= gN_max
- *
- * A violation v of a bound with a soft penalty costs l1 v + l2 v^2 / 2.
- *
- *     static char memory[MPC_MEMORY];
- *     mpc_solver *solver = mpc_init(memory);
- *     if (mpc_set_x0(solver, x0) == 0 && mpc_solve(solver, MPC_SHIFT) == MPC_SOLVED)
- *         apply(mpc_u(solver));
+/* mpc.h: {introduction}
  *
  * The code allocates nothing, starts no thread and has no global state. A solver serves one thread at a time;
  * solvers in different memory are independent. Subnormal numbers are flushed to zero during a solve, and the
@@ -44,7 +28,7 @@ extern "C" {{
 
 typedef struct mpc_solver mpc_solver;
 
-/* Set up a solver, with the problem as it was exported, in MPC_MEMORY bytes of any alignment and content. The
+/* Set up a solver, as it was exported, in MPC_MEMORY bytes of any alignment and content. The
  * solver points into that memory, so do not move or copy it. There is nothing to free. NULL gives NULL. */
 #define MPC_MEMORY {memory}
 mpc_solver *mpc_init(void *memory);
@@ -67,7 +51,9 @@ static inline const char *mpc_status_name(int status) {{
 """
 
 
-def _declaration(member: Constant | Function | Reader) -> str:
+def _declaration(member: Member) -> str:
+    if isinstance(member, Definition):
+        return member.text
     if isinstance(member, Constant):
         return f"#define MPC_{member.name} {member.value if member.value >= 0 else f'({member.value})'}"
     if isinstance(member, Reader):
@@ -86,14 +72,16 @@ def _section(section: Section) -> str:
     return "\n".join(text)
 
 
-def header_text(name: str, target: Target, settings: Settings, memory: int, sections: list[Section]) -> str:
+def header_text(name: str, target: Target, settings: Settings, memory: int, interface: Interface) -> str:
+    outcomes = Section("What a call returns: a status, or a negative refusal.", [*interface.outcomes])
     text = _TEMPLATE.format(
+        introduction=interface.introduction.replace("\n", "\n * ").replace(" \n", "\n"),
         target=target,
         processor=target.describe(),
         settings=settings,
         max_iter=settings.max_iter or "as by default",
         memory=memory,
-        sections="\n\n".join(map(_section, sections)),
-        cases="\n".join(f'    case MPC_{code.name}: return "{code.name.lower()}";' for code in OUTCOMES),
+        sections="\n\n".join(map(_section, [outcomes, *interface.sections])),
+        cases="\n".join(f'    case MPC_{code.name}: return "{code.name.lower()}";' for code in interface.outcomes),
     )
     return re.sub(r"\b(mpc|MPC)(?=_|\.[ho]\b)", lambda match: name if match[0] == "mpc" else name.upper(), text)

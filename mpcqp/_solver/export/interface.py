@@ -43,19 +43,49 @@ class Reader(NamedTuple):
     comment: str
 
 
+class Definition(NamedTuple):
+    """Of a type, in C."""
+
+    name: str
+    text: str
+    comment: str = ""
+
+
+Member = Constant | Function | Reader | Definition
+
+
 class Section(NamedTuple):
     comment: str
-    members: list[Constant | Function | Reader]
+    members: list[Member]
 
 
-class Extension(NamedTuple):
-    """More functions for the same object. Their kernels find `record` at `Exported.extension`."""
-
-    record: Record
+class Interface(NamedTuple):
+    introduction: str
+    outcomes: list[Constant]
     sections: list[Section]
+    record: Record | int = 0
+    """What its kernels find at `Exported.extension`."""
 
 
 POINTER = "const double *"
+_INTRODUCTION = """\
+a solver for linear MPC, exported by mpcqp. Link with mpc.o from the same export, and with the C
+library (-lm).
+
+    minimise    sum over t < N of  x'Q x / 2 + x'S u + u'R u / 2 + q'x + r'u
+                + x[N]'QN x[N] / 2 + qN'x[N]
+    subject to  x[0] = x0,   x[t+1] = A x[t] + B u[t] + c
+                u_min <= u[t] <= u_max                t = 0..N-1
+                x_min <= x[t] <= x_max                t = 1..N
+                g_min <= C x[t] + D u[t] <= g_max     t = 0..N-1
+                gN_min <= CN x[N] <= gN_max
+
+A violation v of a bound with a soft penalty costs l1 v + l2 v^2 / 2.
+
+    static char memory[MPC_MEMORY];
+    mpc_solver *solver = mpc_init(memory);
+    if (mpc_set_x0(solver, x0) == 0 && mpc_solve(solver, MPC_SHIFT) == MPC_SOLVED)
+        apply(mpc_u(solver));"""
 _MACROS = dict(horizon="MPC_HORIZON", nx="MPC_NX", nu="MPC_NU", ng="MPC_NG", nf="MPC_NF")
 _MEANINGS = dict(horizon="N, the number of stages", nx="states", nu="inputs", ng="rows of C and D", nf="rows of CN")
 _STATUSES = {
@@ -133,14 +163,11 @@ def _results(sizes: Sizes, flat: np.ndarray) -> Section:
     )
 
 
-def sizes_section(sizes: Sizes) -> Section:
-    return Section("Sizes.", [Constant(_MACROS[k][4:], value, _MEANINGS[k]) for k, value in sizes._asdict().items()])
-
-
-def solver_sections(structure: Structure, exported: Exported) -> list[Section]:
+def solver_interface(structure: Structure, exported: Exported) -> Interface:
     until = ("int start", "int (*expired)(void *context)", "void *context")
-    return [
-        Section("What a call returns: a status, or a negative refusal.", [*OUTCOMES]),
+    sizes = structure.sizes._asdict()
+    sections = [
+        Section("Sizes.", [Constant(_MACROS[k][4:], value, _MEANINGS[k]) for k, value in sizes.items()]),
         Section(
             "Solve the current problem, and return a status. After a failed solve, the start is cold.",
             [*_STARTS, Function("solve", c_solve, ("int start", 0, 0), "")],
@@ -152,3 +179,4 @@ def solver_sections(structure: Structure, exported: Exported) -> list[Section]:
         _results(structure.sizes, exported.solution),  # type: ignore[arg-type]
         *_setters(structure, exported),
     ]
+    return Interface(_INTRODUCTION, OUTCOMES, sections)

@@ -18,7 +18,7 @@ from ..._problem.files import write_whole
 from ..._problem.problem import Problem, widened
 from ..settings import Settings
 from .header import header_text
-from .interface import Extension, sizes_section, solver_sections
+from .interface import Interface, solver_interface
 from .linking import memory_size, object_code
 from .runtime import new_exported
 from .targets import Target, find_target
@@ -28,7 +28,7 @@ _C_KEYWORDS = (
     "restrict|return|short|signed|sizeof|static|struct|switch|typedef|union|unsigned|void|volatile|while"
 )
 # Nothing grows once it is exported. Room for these to vary costs little; for the matrices it would cost speed too.
-_VECTORS = frozenset(name for name, field in FIELDS.items() if field.staged and len(field.sizes) == 1)
+VECTORS = frozenset(name for name, field in FIELDS.items() if field.staged and len(field.sizes) == 1)
 _CHILD = """
 import pathlib, pickle, sys
 sys.path[:], file = sys.argv[2:], pathlib.Path(sys.argv[1])
@@ -41,15 +41,14 @@ class _Job(NamedTuple):
     settings: Settings
     name: str
     target: Target
-    extend: Callable[[], Extension] | None
+    describe: Callable[[], Interface] | None
 
     def build(self) -> tuple[str, bytes]:
-        record, more_sections = self.extend() if self.extend else (0, [])
-        structure, exported = self.problem._structure, new_exported(self.problem, self.settings, record)
-        sections = [sizes_section(structure.sizes), *more_sections, *solver_sections(structure, exported)]
-        blueprint = Blueprint(exported)
-        header = header_text(self.name, self.target, self.settings, memory_size(blueprint), sections)
-        return header, object_code(self.name, self.target, blueprint, sections)
+        interface = self.describe() if self.describe else None
+        exported = new_exported(self.problem, self.settings, interface.record if interface else 0)
+        interface, blueprint = interface or solver_interface(self.problem._structure, exported), Blueprint(exported)
+        header = header_text(self.name, self.target, self.settings, memory_size(blueprint), interface)
+        return header, object_code(self.name, self.target, blueprint, interface.sections)
 
     def build_portably(self) -> tuple[str, bytes]:
         """The width of a Vec is fixed at import, so kernels for any processor need a process of their own."""
@@ -71,14 +70,18 @@ def export(
     name: str,
     target: str | None,
     cpu: str | None,
-    extend: Callable[[], Extension] | None = None,
+    describe: Callable[[], Interface] | None = None,
 ) -> None:
-    """`Solver.export`. `extend` must pickle, since it is called in the process that builds the object."""
+    """`Solver.export`, or with the interface that `describe` gives in place of the solver's.
+
+    It must pickle, since it is called in the process that builds the object.
+    """
     if not isinstance(name, str) or not re.fullmatch(r"[A-Za-z_]\w*", name, re.A) or re.fullmatch(_C_KEYWORDS, name):
         raise ValueError(f"name must be a C identifier, such as 'mpc' or 'axis_2', but got {name!r}")
-    job = _Job(widened(problem, _VECTORS), replace(settings, threads=1), name, find_target(target, cpu), extend)
+    job = _Job(widened(problem, VECTORS), replace(settings, threads=1), name, find_target(target, cpu), describe)
     if settings.time_limit is not None:
-        warnings.warn(f"exported code has no clock for time_limit: give yours to {name}_solve_until", stacklevel=3)
+        until = f"{name}_{'step' if describe else 'solve'}_until"
+        warnings.warn(f"exported code has no clock for time_limit: give yours to {until}", stacklevel=3)
     Path(folder).mkdir(parents=True, exist_ok=True)
     header, code = job.build() if job.target.is_host else job.build_portably()
     write_whole(Path(folder, f"{name}.o"), code)

@@ -1,0 +1,173 @@
+"""Writes the model, the signals and the limits into the QP's flat data."""
+
+import math
+
+from ..._jit.kernel import inline, kernel
+from ..._jit.views import Floats, Floats2
+from .records import (
+    CHANNEL,
+    COLUMN,
+    FIELDS,
+    LEAD,
+    LOWER_AT,
+    NO_CHANNEL,
+    ROW,
+    SIGNAL_COUNT,
+    STRIDE,
+    UPPER_AT,
+    WIDTH,
+    Maps,
+    Step,
+    dot,
+    value_of,
+)
+
+_A, _B, _C, _D, _DRIFT, _ON_STATES, _ON_INPUTS, _ON_LAST = range(len(FIELDS))
+_MOST_SWEEPS = 200  # a few suffice, unless the limits leave no target; then any steady state will do
+
+
+@inline
+def _field(maps: Maps, field: int, stage: int) -> Floats:
+    return maps.data[maps.places[field, 0] + stage * maps.places[field, 1] :]
+
+
+@inline
+def _stages(maps: Maps, field: int) -> int:
+    return maps.stages if maps.places[field, 1] else 1
+
+
+@kernel
+def load_matrices(step: Step) -> None:
+    """The rows of A and B that give the next x, and the mixed rows on the next outputs."""
+    model, maps = step.dynamics, step.maps
+    n, nu = model.n, model.nu
+    for t in range(max(_stages(maps, _A), _stages(maps, _B))):
+        A, B, matrix = _field(maps, _A, t), _field(maps, _B, t), model.matrices[min(t, model.last_matrix)]
+        for i in range(model.nx):
+            for k in range(n):
+                A[i * n + k] = matrix[i, k]
+            for j in range(nu):
+                if maps.sources[t] == t:
+                    B[i * nu + j] = matrix[i, n + j]
+                else:
+                    A[i * n + n - nu + j] += matrix[i, n + j]
+    for link in range(maps.link_count):
+        row, output = maps.links[link, ROW], model.outputs[maps.links[link, COLUMN] :]
+        if row >= 0 and maps.links[link, LEAD]:
+            for rows, source, width in ((_C, _A, n), (_D, _B, nu)):
+                for t in range(_stages(maps, rows)):
+                    for k in range(width):
+                        total = 0.0
+                        for i in range(n):
+                            total += output[0, i] * _field(maps, source, t)[i * width + k]
+                        _field(maps, rows, t)[row * width + k] = total
+
+
+@kernel
+def _fit_target(step: Step) -> None:
+    """The cheapest free coefficients with which the last stage's target meets its limits, by Hildreth's method."""
+    steady, maps = step.steady, step.maps
+    first, signals = maps.columns - steady.free, maps.window[maps.last_row]
+    for k in range(steady.free):
+        signals[first + k] = 0.0
+    for i in range(steady.count):
+        steady.multipliers[i] = 0.0
+    for _ in range(_MOST_SWEEPS):
+        settled = True
+        for i in range(steady.count):
+            channel, column, row = steady.limits[i, 0], steady.limits[i, 1], steady.of_signals[i]
+            stiffness, before = dot(row[first:], row[first:], steady.free), steady.multipliers[i]
+            loose = steady.origins[i] + dot(row, signals, maps.columns) - before * stiffness
+            lower = value_of(step, channel, column, step.horizon, 0)
+            upper = value_of(step, channel + 1, column, step.horizon, 0)
+            steady.multipliers[i] = (min(max(loose, lower), upper) - loose) / stiffness
+            change = steady.multipliers[i] - before
+            settled &= abs(change) <= 1e-13 * abs(before)
+            for k in range(steady.free):
+                signals[first + k] += change * row[first + k]
+        if settled:
+            break
+    for t in range(maps.last_row):
+        for k in range(steady.free):
+            maps.window[t, first + k] = signals[first + k]
+
+
+@kernel
+def load_window(step: Step) -> None:
+    model, maps = step.dynamics, step.maps
+    for t in range(maps.last_row + 1):
+        signals, k = maps.window[t], 0
+        for channel in range(SIGNAL_COUNT):
+            for column in range(step.channels.table[channel, WIDTH]):
+                signals[k] = value_of(step, channel, column, t, 0) - maps.origins[k]
+                k += 1
+        for i in range(model.estimated):
+            signals[k + i] = model.point[model.n + model.nu + model.known + i]
+    if step.steady.count:
+        _fit_target(step)
+
+
+@inline
+def disturbances(step: Step, stage: int) -> Floats:
+    """The known ones, and then the estimated."""
+    model, maps = step.dynamics, step.maps
+    return maps.window[min(stage, maps.last_row)][maps.columns - step.steady.free - model.estimated - model.known :]
+
+
+@kernel
+def load_drift(step: Step) -> None:
+    model, maps = step.dynamics, step.maps
+    for t in range(_stages(maps, _DRIFT)):
+        matrix = model.matrices[min(t, model.last_matrix)][:, model.n + model.nu :]
+        for i in range(model.nx):
+            _field(maps, _DRIFT, t)[i] = dot(matrix[i], disturbances(step, t), model.known + model.estimated)
+
+
+@kernel
+def _add_pull(out: Floats, maps: Maps, pull: Floats2, stage: int, count: int) -> None:
+    signals = maps.window[min(stage, maps.last_row)]
+    for k in range(maps.columns):
+        if signals[k] != 0.0:  # most are
+            for i in range(count):
+                out[i] += signals[k] * pull[k, i]
+
+
+@kernel
+def load_linear_terms(step: Step) -> None:
+    maps, n, nu = step.maps, step.dynamics.n, step.dynamics.nu
+    for t in range(_stages(maps, _ON_STATES)):
+        for i in range(n + nu):
+            maps.scratch[i] = 0.0
+        _add_pull(maps.scratch, maps, maps.pull[min(t, maps.last_stage_pull)], t, n + nu)
+        for i in range(n):
+            _field(maps, _ON_STATES, t)[i] = maps.scratch[i]
+        for j in range(nu):
+            _field(maps, _ON_INPUTS, t)[j] = maps.scratch[n + j]
+    last = _field(maps, _ON_LAST, 0)
+    for i in range(n):
+        last[i] = 0.0
+    for t in range(maps.stages, step.horizon + 1):
+        _add_pull(last, maps, maps.terminal_pull[t - maps.stages], t, n)
+
+
+@kernel
+def load_bounds(step: Step) -> bool:
+    """Returns whether no lower bound lies above its upper one."""
+    model, maps, ordered = step.dynamics, step.maps, True
+    for i in range(maps.link_count):
+        link = maps.links[i]
+        for t in range(maps.stages if link[STRIDE] else 1):
+            lower, upper, offset = -math.inf, math.inf, maps.link_origins[i]
+            if maps.applies[i, t]:
+                lower = upper = 0.0
+                if link[CHANNEL] != NO_CHANNEL:
+                    lower = value_of(step, link[CHANNEL], link[COLUMN], t, link[LEAD])
+                    upper = value_of(step, link[CHANNEL] + 1, link[COLUMN], t, link[LEAD])
+                if link[ROW] >= 0:
+                    offset += dot(maps.row_offsets[link[ROW]], maps.window[min(t, maps.last_row)], maps.columns)
+                    if link[LEAD]:
+                        offset += dot(model.outputs[link[COLUMN]], _field(maps, _DRIFT, t), model.nx)
+            maps.data[link[LOWER_AT] + t * link[STRIDE]] = lower - offset
+            maps.data[link[UPPER_AT] + t * link[STRIDE]] = upper - offset
+            ordered &= lower <= upper
+    return ordered

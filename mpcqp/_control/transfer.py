@@ -1,0 +1,75 @@
+"""States for a transfer matrix that may have a dead time on each path."""
+
+import numpy as np
+
+from .modes import complement, hidden_modes
+from .sampling import Sampled, sample
+
+Paths = list[list[tuple[np.ndarray, np.ndarray]]]
+"""By output and input: a numerator and a denominator, with the highest power first."""
+
+
+def _fractions(row: list[tuple[np.ndarray, np.ndarray]], output: int) -> list[tuple[np.ndarray, np.ndarray]]:
+    """One output's distinct monic denominators, each with a column of numerator for every input."""
+    groups: list[tuple[np.ndarray, np.ndarray]] = []
+    for j, path in enumerate(row):
+        top, bottom = (np.trim_zeros(part, "f") for part in path)
+        if not (np.isfinite(top).all() and np.isfinite(bottom).all() and len(top) <= len(bottom) > 0):
+            raise ValueError(f"the transfer function from input {j} to output {output} must be finite and proper")
+        if len(top):
+            top, bottom = top / bottom[0], bottom / bottom[0]
+            same = (g for g in groups if len(g[0]) == len(bottom) and np.allclose(g[0], bottom, rtol=1e-13, atol=0))
+            if (group := next(same, None)) is None:
+                groups.append(group := (bottom, np.zeros((len(bottom), len(row)))))
+            group[1][-len(top) :, j] = top
+    return groups
+
+
+def _observer_forms(paths: Paths) -> tuple[Sampled, np.ndarray]:
+    """Also the output that each state belongs to. No two share one, so each path can have its own dead time."""
+    from scipy.linalg import block_diag, matrix_balance
+
+    D, blocks = np.zeros((len(paths), len(paths[0]))), []
+    for output, row in enumerate(paths):
+        for bottom, tops in _fractions(row, output):
+            D[output] += tops[0]
+            if order := len(bottom) - 1:
+                A, B = np.c_[-bottom[1:], np.eye(order, order - 1)], tops[1:] - np.outer(bottom[1:], tops[0])
+                A, (unit, _) = matrix_balance(A, permute=False, separate=True)
+                blocks.append((A, B * unit[0] / unit[:, None], np.eye(len(D))[:, [output]] * np.eye(1, order), output))
+    if not blocks:  # gains and dead times alone: a plant still needs a state
+        blocks = [(np.array([[-0.5]]), 0 * D[:1], 0 * D[:, :1], 0)]
+    As, Bs, Cs, outputs = zip(*blocks, strict=True)
+    return Sampled(block_diag(*As), np.vstack(Bs), np.hstack(Cs), D), np.repeat(outputs, [len(A) for A in As])
+
+
+def _without_unseen(model: Sampled) -> Sampled:
+    A, B, C, D = model
+    kept = complement(hidden_modes(A.T, C.T))
+    return Sampled(kept.T @ A @ kept, kept.T @ B, C @ kept, D) if 0 < kept.shape[1] < len(A) else model
+
+
+def _without_undriven(model: Sampled) -> Sampled:
+    """What no input can move is, in a plant that starts at rest, a sum over the inputs that are under way."""
+    A, B, C, D = model
+    arrived = B[0]
+    for later in B[1:]:
+        arrived = A @ arrived + later
+    hidden = hidden_modes(A, arrived)
+    if not 0 < hidden.shape[1] < len(A):
+        return model
+    kept, motion = complement(hidden), hidden.T @ A @ hidden
+    share = np.zeros((len(B) + 1, *B.shape[1:]))  # the dropped part of x is −Σ share[k] u(t − k)
+    for lag in range(len(B) - 1, 0, -1):
+        share[lag] = hidden @ np.linalg.solve(motion, hidden.T @ (B[lag] + share[lag + 1]))
+    return Sampled(kept.T @ A @ kept, kept.T @ (B - A @ share[:-1]), C @ kept, D - C @ share[:-1])
+
+
+def realise(paths: Paths, lags: np.ndarray, dt: float | None) -> Sampled:
+    """`lags` and `dt` are as for `sample`.
+
+    A pole that several paths share would appear several times. That is harmless if it is stable. If it is not, no
+    observer or controller could tell the copies apart, so all but one are removed.
+    """
+    model, owners = _observer_forms(paths)
+    return _without_undriven(_without_unseen(sample(model, lags[owners], lags, dt)))

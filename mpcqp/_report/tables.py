@@ -1,0 +1,36 @@
+"""A simulation as a table."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+if TYPE_CHECKING:
+    from pandas import DataFrame
+
+_SIGNALS = ("y_ref", "x_ref", "u_ref", "u_price", "y_measured", "y_estimate", "x_estimate", "d")
+
+
+def simulation_frame(
+    t: np.ndarray,
+    values: dict[str, np.ndarray],
+    names: dict[str, tuple[str, ...]],
+    drawn: dict[str, np.ndarray],
+    timed: bool,
+) -> DataFrame:
+    try:
+        import pandas as pd
+    except ImportError:
+        raise ImportError('to_frame needs pandas: pip install pandas, or install mpcqp\'s "table" extra') from None
+    columns: dict[str, np.ndarray] = {}
+    for key, rows in (values | {key: drawn[key] for key in _SIGNALS if key in drawn}).items():
+        prefix, _, kind = key.partition("_")
+        for i, column in enumerate(rows.T):
+            name = names[prefix][i] if prefix in names else f"{prefix}[{i}]"
+            name, column = f"{name} {kind}".strip(), np.r_[column, np.full(len(t) - len(column), np.nan)]
+            if name in columns and not np.array_equal(columns[name], column, equal_nan=True):
+                name = f"{name} ({prefix})"  # an output and a state may share a name
+            if not (kind and np.isnan(column).all()):
+                columns[name] = column
+    return pd.DataFrame(columns, pd.Index(t, name="time" if timed else "sample"))
