@@ -47,6 +47,7 @@ def spawn():
 
 
 def interrupt():
+    signal.signal(signal.SIGINT, signal.default_int_handler)  # a shell ignores it for jobs in the background
     solver = mpcqp.Solver(mpcqp.Problem(**boxed(60_000)))
     expected, progress = solver.solve(False), solver._workspace.work.progress
 
@@ -134,7 +135,7 @@ def properties():
 
 def overrun():
     solver = mpcqp.Solver(mpcqp.Problem(**tracking(20)))
-    solver._workspace.work.stages.write("nx", 9)
+    solver._workspace.work.model.stages.write("nx", 9)
     solver.solve()
 
 

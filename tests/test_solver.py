@@ -107,7 +107,7 @@ def test_warm_equals_cold_and_saves_work(name, engine, method):
     for k in range(60):
         fields |= {} if preview is None else dict(q=preview[k : k + 32])
         solver.update(x0=fields["x0"], q=fields.get("q"))
-        warm, cold = solver.solve("shift"), mpcqp.solve(mpcqp.Problem(**fields), method=method)
+        warm, cold = solver.solve("shift"), mpcqp.solve(mpcqp.Problem(**fields), engine=engine, method=method)
         assert_optimal(fields, warm)
         np.testing.assert_allclose(warm.u, cold.u, atol=1e-7)
         warm_work, cold_work = warm_work + warm.factorisations, cold_work + cold.factorisations
@@ -120,7 +120,7 @@ def test_warm_equals_cold_and_saves_work(name, engine, method):
 def test_only_a_warm_start_reuses_work(fields, engine):
     solver = mpcqp.Solver(mpcqp.Problem(**fields), engine=engine)
     first, again = solver.solve(), solver.solve()
-    assert (again.iterations, again.factorisations) == (1, 0)
+    assert again.iterations <= 2 and again.factorisations == 0
     solver.update(x0=0.5 * fields["x0"])
     solver.solve("shift")
     solver.update(x0=fields["x0"])

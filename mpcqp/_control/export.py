@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._jit.record import ints
-from .._methods.driver import SHIFTED, WARM
+from .._methods.codes import SHIFTED, WARM
 from .._problem.problem import Problem, widened
 from .._solver.export.interface import OUTCOMES, POINTER, Constant, Definition, Function, Interface, Reader, Section
 from .._solver.export.writing import VECTORS

@@ -198,6 +198,13 @@ def with_width(view: ViewType, width: types.Type) -> Definition:
     return kind, emit
 
 
+@primitive
+def vecs_from(doubles: ViewType) -> Definition:
+    """Contiguous doubles as Vecs, which need not be aligned."""
+    kind = dense_view(vec, 1)
+    return kind, lambda context, builder, args: Cursor.unpack(builder, doubles, args[0]).pack(kind)
+
+
 class View:
     """Annotates a record's field or a kernel's argument."""
 

@@ -6,15 +6,18 @@ from .._jit.team import parallel_for
 from .._jit.vector import LANES
 from .._jit.views import Floats, Ints, floats_at, with_width
 from .._linalg.transpose import lanes_to_packed
-from .._riccati.engine import matrices_changed, use_tree
+from .._riccati.engine import matrices_changed
+from .._riccati.pools import at_block
 from .._riccati.stages import blocks_of
-from .active_set.working_set import KEEP, forget_rows, solve_working_set
-from .driver import COLD, advance, begin, conclude
-from .model import load_fields, survey_bounds
-from .state import RUNNING, TIME_LIMIT, Work
+from .active_set.adjoint import solve_adjoint
+from .active_set.held import forget_rows, use_natural_penalties
+from .codes import COLD, INACCURATE, RUNNING, SOLVED, TIME_LIMIT
+from .driver import Work, advance, begin, conclude
+from .model import load_fields, survey_bounds, survey_matrices
+from .optimality.iterate import Iterate
 from .units import find_units
 
-START, RESUME, STOP, FACTOR, BATCH = range(5)
+START, RESUME, STOP, ADJOINT, BATCH = range(5)
 HEADER = (
     "status",
     "iterations",
@@ -43,6 +46,8 @@ class Request(Record):
     changed: int
     budget: int  # iterations, or problems of a batch
     out: Floats
+    written: Iterate  # the one that goes to `out`
+    effort: Ints  # [0]: solves plus factorisations on the main engine in the last call
 
 
 request_at = record_at(Request)
@@ -55,8 +60,9 @@ def solution_size(count: int, nx: int, nu: int, ng: int) -> int:
 @kernel
 def _write_group(request: Request, group: int) -> None:
     """After the header: x, u, costate, mu_x, mu_u and mu_g, each with a row for every stage."""
-    stages, point = request.work.stages, request.work.point
-    nx, nu, ng, count, length = stages.nx, stages.nu, stages.ng, stages.count, stages.length
+    stages, point = request.written.stages, request.written
+    nx, nu, count, length = stages.nx, stages.nu, stages.count, stages.length
+    ng = max(stages.rows.running, stages.ng - stages.rows.running)
     first, end = blocks_of(stages, group)
     lanes = LANES
     for b in range(first, end):
@@ -77,26 +83,45 @@ def _write_group(request: Request, group: int) -> None:
 
 
 @kernel
+def _write_iterate(request: Request, point: Iterate) -> None:
+    """The last row of mu_g is mu_gN."""
+    stages = point.stages
+    request.written = point
+    parallel_for(request.work.team, _write_group, request, stages.groups)
+    running, terminal, place = stages.rows.running, stages.ng - stages.rows.running, stages.place[stages.count - 1]
+    last_row = request.out[request.solution_size - max(running, terminal) :]
+    for r in range(max(running, terminal)):
+        last_row[r] = point.mu.by_lane[place[0], stages.nx + stages.nu + running + r, place[1]] if r < terminal else 0.0
+
+
+@kernel
 def _write(request: Request) -> None:
     work, out = request.work, request.out
-    progress, errors = work.progress, work.errors
-    out[0], out[1], out[2] = progress.status, progress.iterations, progress.factorisations
-    out[3], out[4], out[5] = progress.method, work.engine.on_tree, errors.objective
+    progress, errors = work.progress, work.result.errors
+    out[0], out[1] = progress.status, progress.iterations
+    out[2] = work.engine.factorisations + work.dual.free.engine.factorisations
+    out[3], out[4], out[5] = progress.method, progress.on_tree, errors.objective
     out[6], out[7], out[8] = max(errors.dynamics, errors.violation), errors.stationarity, errors.complementarity
     if progress.status != RUNNING:
-        parallel_for(work.team, _write_group, request, work.stages.groups)
+        _write_iterate(request, work.result)
 
 
 @kernel
 def _load(request: Request, data: Floats, changed: int) -> None:
-    work = request.work
-    load_fields(work.model, data, changed)
+    work, model = request.work, request.work.model
+    load_fields(model, data, changed)
     if changed & request.bound_fields:
-        survey_bounds(work.model)
-        parallel_for(work.team, forget_rows, work, work.stages.groups)
-    if changed & request.matrix_fields or (changed & request.linear_fields and work.units.from_linear_cost):
-        find_units(work.model, work.units)
+        survey_bounds(model)
+        parallel_for(work.team, forget_rows, work.rows.held, model.stages.groups)
+        if work.dual.candidates.capacity > 0:
+            parallel_for(work.team, forget_rows, work.dual.free, model.stages.groups)
+    if changed & request.matrix_fields:
+        survey_matrices(model)
         matrices_changed(work.engine)
+        matrices_changed(work.dual.free.engine)
+    if changed & request.matrix_fields or (changed & request.linear_fields and model.units.from_linear_cost):
+        find_units(model.units, model.stages, model.dynamics_pattern, model.linear)
+        use_natural_penalties(work.rows.held)
 
 
 @inline
@@ -110,15 +135,28 @@ def _solve_batch(request: Request) -> None:
         _write(request)
 
 
+@inline
+def _differentiate(request: Request) -> None:
+    """`out` brings a loss's gradient in the places of x and u, and leaves with the adjoint as its solution."""
+    work, stages = request.work, request.work.model.stages
+    nx, nu, x = stages.nx, stages.nu, request.out[_HEADER_SIZE:]
+    for t in range(stages.count):
+        loss = at_block(work.adjoint.loss, stages.place[t, 0]).by_lane[0, :, stages.place[t, 1]]
+        for i in range(nx + nu):
+            loss[i] = x[t * nx + i] if i < nx else x[stages.count * nx + t * nu + i - nx]
+    work.adjoint.solution = work.result
+    request.out[0] = SOLVED if solve_adjoint(work.adjoint) else INACCURATE
+    _write_iterate(request, work.adjoint.point)
+
+
 @kernel
 def handle(request: Request, _: int) -> None:
     work, command = request.work, request.command
+    work.engine.effort = 0
     if command == BATCH:
         _solve_batch(request)
-    elif command == FACTOR:  # leave the serial factors of the last solution's active set
-        use_tree(work.engine, False)
-        work.working_set.move = KEEP
-        solve_working_set(work)
+    elif command == ADJOINT:
+        _differentiate(request)
     else:
         if command == START:
             _load(request, request.data, request.changed)
@@ -128,3 +166,4 @@ def handle(request: Request, _: int) -> None:
         else:
             advance(work, request.budget)
         _write(request)
+    request.effort[0] = work.engine.effort

@@ -1,4 +1,4 @@
-"""Internal scaling: a natural unit for every row, so that nothing depends on the user's units.
+"""A natural unit for every row, so that nothing depends on the user's units.
 
 The Riccati recursion is itself invariant under a change of units. Only tolerances, penalties and
 starting points are not, so the data stays as given and these are expressed in the units found here.
@@ -8,152 +8,162 @@ A row's unit is how far it can be moved at a cost of one.
 import math
 
 from .._jit.kernel import inline, kernel
-from .._jit.record import Record
-from .._jit.vector import lane_max, lane_numbers, maximum, splat, sqrt, where
-from .._jit.views import Floats, Floats2
-from .._riccati.stages import Pool, mark_stale
-from .model import Model
+from .._jit.record import Record, zeros
+from .._jit.vector import lane_max, lane_numbers, maximum, splat, where
+from .._jit.views import Floats
+from .._linalg.sparse import Pattern
+from .._riccati.pools import Pool
+from .._riccati.stages import Stages
 
-_REACH_STEPS = 8
-_LEAST_COMPLIANCE = 1e-8  # times the most that a state's own cost allows
-_UNSEEN_CURVATURE = 1e-6
+_REACH_STEPS = 8  # stages over which an input's effect on the states is added up
+_LEAST_COMPLIANCE = 1e-8  # times the most that a state's own cost allows: a state that can barely be moved
+_UNSEEN_CURVATURE = 1e-6  # of a state that no cost sees, in its own unit: small, but enough to be stabilised
+_LARGEST = 1e300  # keeps a square and its inverse finite, whatever the data
 
 
 class Units(Record):
-    unit: Pool  # [0, row], with the slots of E
-    energy: Floats  # [z]: the square root of `stiffness`, and never zero
+    unit: Floats  # [row]
+    is_reached: Floats  # [row]: 1 if some input can move it, else 0
+    own: Floats  # [z]: the running cost's own curvature
     stiffness: Floats  # [z]: the cost of a change of one, were nothing done about it
     compliance: Floats  # [z]: the unit, squared
-    coupling: Floats2  # [x, z]: the largest F² over the horizon
+    energy: Floats  # [z]: the square root of `stiffness`, and never zero
+    softness: float  # the least share of an input's stiffness that is left when other inputs undo its effect
     quadratic: int  # whether the cost has any quadratic term
     from_linear_cost: int  # whether q and r were needed
-    level: float  # gradient over size, in these units: 1 unless the cost is mostly linear
+    level: float  # gradient over size, in these units: 1 unless the cost is linear
+
+
+def new_units(nz: int, rows: int) -> Units:
+    vectors = {name: zeros(nz) for name in ("own", "stiffness", "compliance", "energy")}
+    return Units(unit=zeros(rows), is_reached=zeros(rows), level=1.0, **vectors)
+
+
+@inline
+def _bounded(square: float) -> float:
+    return min(max(square, 1.0 / _LARGEST), _LARGEST) if square > 0.0 else 0.0
 
 
 @kernel
-def _largest(model: Model, pool: Pool, i: int, j: int) -> float:
-    """The largest magnitude of an entry. The last stage counts only if it alone is not zero."""
-    stages = model.stages
-    running = last = splat(0.0)
+def _largest(stages: Stages, pool: Pool, i: int, j: int, with_last: bool) -> float:
+    """The largest magnitude of an entry over the stages."""
+    largest = splat(0.0)
     for slot in range(pool.slots):
-        entry = abs(pool.values[slot, i, j])
-        is_running = lane_numbers() * stages.length < stages.count - 1 - pool.first_stage[slot]
-        running, last = maximum(where(is_running, entry, 0.0), running), maximum(entry, last)
-    largest = lane_max(running)
-    return largest if largest > 0.0 else lane_max(last)
+        counts = lane_numbers() * stages.length < stages.count - 1 + with_last - pool.first_stage[slot]
+        largest = maximum(where(counts, abs(pool.values[slot, i, j]), 0.0), largest)
+    return lane_max(largest)
+
+
+@kernel
+def _carry_back(units: Units, F: Pattern, whole_sweeps: int) -> None:
+    """Later sweeps only fill gaps, because a loop in A with a gain above one would blow up."""
+    stiffness = units.stiffness
+    for sweep in range(whole_sweeps + F.rows):
+        filled = False
+        for i in range(F.rows):
+            before = stiffness[i]
+            if sweep < whole_sweeps or before == 0.0:
+                for n in range(1, F.in_column[i, 0] + 1):
+                    k = F.in_column[i, n]
+                    if k != i:
+                        stiffness[i] = max(stiffness[i], _bounded(F.magnitude[k, i] * F.magnitude[k, i] * stiffness[k]))
+                filled = filled or (before == 0.0 and stiffness[i] > 0.0)
+        if sweep + 1 >= whole_sweeps and not filled:
+            break
 
 
 @inline
-def _find_stiffness(model: Model, units: Units) -> None:
+def _find_stiffness(units: Units, stages: Stages, F: Pattern, linear: Pool) -> None:
     """Carry the diagonal of the cost backwards through the dynamics."""
-    stages, stiffness, coupling = model.stages, units.stiffness, units.coupling
-    nx, nz = stages.nx, stages.nx + stages.nu
-    units.quadratic = 0
+    stiffness, nx, nz = units.stiffness, stages.nx, stages.nx + stages.nu
     for i in range(nz):
-        stiffness[i] = _largest(model, stages.hessian, i, i)
-        if stiffness[i] > 0.0:
-            units.quadratic = 1
+        stiffness[i] = units.own[i] = _bounded(_largest(stages, stages.hessian, i, i, False))
+    _carry_back(units, F, 2)
+    units.quadratic = 0
+    for i in range(nz):  # the last weight may be far heavier than the rest, so it counts only where it is alone
+        if stiffness[i] == 0.0:
+            stiffness[i] = _bounded(_largest(stages, stages.hessian, i, i, True))
+        units.quadratic |= stiffness[i] > 0.0
     units.from_linear_cost = 1 - units.quadratic
     if not units.quadratic:
         for i in range(nz):
-            slope = _largest(model, model.linear, 0, i)
-            stiffness[i] = slope * slope
-    # Later sweeps only fill gaps, because a loop in A with a gain above one would blow up.
-    sweep, filled = 0, True
-    while sweep < 2 or filled:
-        filled = False
-        for i in range(nx):
-            own = stiffness[i]
-            if sweep < 2 or own == 0.0:
-                for k in range(nx):
-                    if k != i:
-                        stiffness[i] = max(stiffness[i], coupling[k, i] * stiffness[k])
-                filled = filled or (own == 0.0 and stiffness[i] > 0.0)
-        sweep += 1
+            slope = _largest(stages, linear, 0, i, True)
+            stiffness[i] = _bounded(slope * slope)
+    _carry_back(units, F, 0 if units.quadratic else 2)
+    units.softness = 1.0
     for j in range(nx, nz):
         for k in range(nx):
-            stiffness[j] += coupling[k, j] * stiffness[k]
+            stiffness[j] = _bounded(stiffness[j] + F.magnitude[k, j] * F.magnitude[k, j] * stiffness[k])
+        if units.own[j] > 0.0:
+            units.softness = min(units.softness, units.own[j] / stiffness[j])
+
+
+@kernel
+def _carry_forward(units: Units, F: Pattern, whole_sweeps: int) -> None:
+    stiffness, compliance = units.stiffness, units.compliance
+    for sweep in range(whole_sweeps + F.rows):
+        filled = changed = False
+        for i in range(F.rows):
+            before = compliance[i]
+            if sweep < whole_sweeps or before == 0.0:
+                reach = 0.0
+                for n in range(1, F.in_row[i, 0] + 1):
+                    k = F.in_row[i, n]
+                    reach += F.magnitude[i, k] * F.magnitude[i, k] * compliance[k]
+                compliance[i] = 1.0 / stiffness[i] if reach * stiffness[i] > 1.0 else _bounded(reach)
+                filled, changed = filled or (before == 0.0 and reach > 0.0), changed or compliance[i] != before
+        if not (filled or (changed and sweep + 1 < whole_sweeps)):
+            break
 
 
 @inline
-def _find_compliance(model: Model, units: Units) -> None:
+def _find_compliance(units: Units, stages: Stages, F: Pattern, linear: Pool) -> None:
     """Carry the inputs' units forwards through the dynamics."""
-    stages, stiffness, compliance, coupling = model.stages, units.stiffness, units.compliance, units.coupling
-    nx, nz = stages.nx, stages.nx + stages.nu
+    stiffness, compliance, nx, nz = units.stiffness, units.compliance, stages.nx, stages.nx + stages.nu
     for i in range(nz):
         compliance[i] = 1.0 / stiffness[i] if i >= nx and stiffness[i] > 0.0 else 0.0
     for _ in range(2):  # an input with no quadratic cost takes its unit from the states that it drives
-        sweep, filled = 0, True
-        while sweep < min(_REACH_STEPS, stages.count - 1) or filled:
-            filled = False
-            for i in range(nx):
-                if sweep < _REACH_STEPS or compliance[i] == 0.0:
-                    reach = 0.0
-                    for k in range(nz):
-                        reach += coupling[i, k] * compliance[k]
-                    filled = filled or (compliance[i] == 0.0 and reach > 0.0)
-                    compliance[i] = 1.0 / stiffness[i] if reach * stiffness[i] > 1.0 else min(reach, 1e200)
-            sweep += 1
+        _carry_forward(units, F, min(_REACH_STEPS, stages.count - 1))
         complete = True
         for j in range(nx, nz):
             if compliance[j] == 0.0:
                 complete, units.from_linear_cost = False, 1
-                slope = _largest(model, model.linear, 0, j)
-                stiffness[j] = slope * slope
+                slope = _largest(stages, linear, 0, j, True)
+                need = slope * slope
                 for i in range(nx):
                     if compliance[i] > 0.0:
-                        stiffness[j] = max(stiffness[j], coupling[i, j] / compliance[i])
-                stiffness[j] = stiffness[j] if stiffness[j] > 0.0 else 1.0
+                        need = max(need, F.magnitude[i, j] * F.magnitude[i, j] / compliance[i])
+                stiffness[j] = _bounded(need) if need > 0.0 else 1.0
                 compliance[j] = 1.0 / stiffness[j]
         if complete:
             break
+    for i in range(nz):
+        units.is_reached[i] = compliance[i] > 0.0
     for i in range(nx):
         if stiffness[i] > 0.0:
             reached = compliance[i] > 0.0
-            compliance[i] = max(compliance[i], (_LEAST_COMPLIANCE if reached else 1.0) / stiffness[i])
+            compliance[i] = _bounded(max(compliance[i], (_LEAST_COMPLIANCE if reached else 1.0) / stiffness[i]))
         elif compliance[i] == 0.0:  # neither driven nor seen by the cost
             need = 0.0
             for k in range(nx):
                 if compliance[k] > 0.0:
-                    need = max(need, coupling[k, i] / compliance[k])
-            compliance[i] = 1.0 / need if need > 0.0 else 1.0
-
-
-@inline
-def _curvature_of(units: Units, i: int) -> float:
-    return units.stiffness[i] if units.stiffness[i] > 0.0 else _UNSEEN_CURVATURE / units.compliance[i]
+                    need = max(need, F.magnitude[k, i] * F.magnitude[k, i] / compliance[k])
+            compliance[i] = 1.0 / _bounded(need) if need > 0.0 else 1.0
 
 
 @kernel
-def find_units(model: Model, units: Units) -> None:
-    stages = model.stages
-    nz = stages.nx + stages.nu
-    for i in range(stages.nx):
-        for j in range(nz):
-            entry = _largest(model, stages.dynamics, i, j)
-            units.coupling[i, j] = entry * entry
-    _find_stiffness(model, units)
-    _find_compliance(model, units)
+def find_units(units: Units, stages: Stages, F: Pattern, linear: Pool) -> None:
+    nz, E = stages.nx + stages.nu, stages.rows.pattern
+    _find_stiffness(units, stages, F, linear)
+    _find_compliance(units, stages, F, linear)
     for i in range(nz):
-        units.energy[i] = math.sqrt(_curvature_of(units, i))
-    for slot in range(stages.rows.slots):
-        unit, E = units.unit.values[slot, 0], stages.rows.values[slot]
-        for i in range(nz):
-            unit[i] = math.sqrt(units.compliance[i])
-        for r in range(stages.ng):
-            square = splat(0.0)
-            for i in range(nz):
-                square += E[r, i] * E[r, i] * units.compliance[i]
-            unit[nz + r] = where(square > 0.0, sqrt(square), 1.0)
-
-
-@kernel
-def set_curvature(model: Model, units: Units, curvature: float, proximal: float) -> None:
-    """Tell the engine what curvature to expect, in natural units, and how much to add to the inputs."""
-    stages = model.stages
-    changed, stages.proximal = stages.proximal != proximal, proximal
-    for i in range(stages.nx + stages.nu):
-        value = curvature * _curvature_of(units, i)
-        changed, stages.curvature[i] = changed or stages.curvature[i] != value, value
-    if changed:
-        mark_stale(stages)
+        seen = units.stiffness[i] > 0.0
+        units.energy[i] = math.sqrt(units.stiffness[i] if seen else _UNSEEN_CURVATURE / units.compliance[i])
+        units.unit[i] = math.sqrt(units.compliance[i])
+    for r in range(stages.ng):
+        square = units.is_reached[nz + r] = 0.0
+        for n in range(1, E.in_row[r, 0] + 1):
+            i = E.in_row[r, n]
+            square += E.magnitude[r, i] * E.magnitude[r, i] * units.compliance[i]
+            units.is_reached[nz + r] = max(units.is_reached[nz + r], units.is_reached[i])
+        units.unit[nz + r] = math.sqrt(_bounded(square)) if square > 0.0 else 1.0

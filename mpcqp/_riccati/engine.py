@@ -11,7 +11,7 @@ from .._jit.record import Record
 from .._jit.team import Team
 from .layout import Layout
 from .serial import Serial, new_serial, serial_step
-from .stages import Stages, mark_stale
+from .stages import Stages, is_stale, mark_stale
 from .tree import Tree, new_tree, tree_step
 
 
@@ -20,6 +20,8 @@ class Engine(Record):
     serial: Serial  # also the tree's fall-back; it takes no memory until it runs
     tree: Tree
     on_tree: int
+    factorisations: int  # whole or partial, since the caller cleared it
+    effort: int  # ... and those plus solves
 
 
 def new_engine(stages: Stages, levels: list[Layout], team: Team) -> Engine:
@@ -32,6 +34,8 @@ def new_engine(stages: Stages, levels: list[Layout], team: Team) -> Engine:
 @kernel
 def newton_step(engine: Engine) -> None:
     """Factor what is stale, then solve for `stages.step` and `stages.costate`."""
+    factors = is_stale(engine.stages)
+    engine.factorisations, engine.effort = engine.factorisations + factors, engine.effort + factors + 1
     if engine.on_tree:
         tree_step(engine.tree)
     else:

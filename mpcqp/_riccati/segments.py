@@ -16,10 +16,12 @@ from .._jit.team import Team, share_of
 from .._jit.vector import any_lane, maximum, splat, sqrt, where
 from .._jit.views import Vecs, Vecs2, Vecs3
 from .._linalg.products import FULL, eliminate, matmul, matvec, vecmat
-from .stages import REPLACEMENT_PIVOT, SINGULAR_PIVOT, Stages, at_block, blocks_of
+from .pools import at_block
+from .rows import row_curvature
+from .stages import JITTER, REPLACEMENT_PIVOT, SINGULAR_PIVOT, Stages, blocks_of
 
 # W is semidefinite only up to rounding. Raising its diagonal by this share keeps Cholesky stable.
-_JITTER = 2e-15
+_W_JITTER = 2e-15
 
 
 class Level(Record):
@@ -32,7 +34,7 @@ class Level(Record):
     cost_to_go: Vecs3  # [block]: [V P]
     factors: Vecs3  # [block, input]: L, with −1 / L_jj on the diagonal
     work: Vecs3  # [share]: P F, and at the end W
-    product: Vecs3  # [share]: E with its rows weighted
+    product: Vecs3  # [share]: E' diag(w) E, then scratch for it
     vector: Vecs2  # [share]: one in (λ, x, u), then one in x
 
 
@@ -40,12 +42,12 @@ level_at = record_at(Level)
 
 
 @inline
-def _factor_stage(level: Level, b: int, PF: Vecs2, weighted_E: Vecs2) -> None:
+def _factor_stage(level: Level, b: int, PF: Vecs2, from_rows: Vecs2) -> None:
     """The loop body of Algorithm 4, but for W."""
     stages = level.stages
-    nx, nu, ng = stages.nx, stages.nu, stages.row_count[b]
+    nx, nu, rows = stages.nx, stages.nu, stages.rows
     nz = nx + nu
-    F, H, E = at_block(stages.dynamics, b), at_block(stages.hessian, b), at_block(stages.rows, b)
+    F, H = at_block(stages.dynamics, b), at_block(stages.hessian, b)
     A, B, weight, L = F, F[:, nx:], stages.weight[b], level.factors[b]
     V_next, P_next = level.cost_to_go[b + 1], level.cost_to_go[b + 1, :, nx:]
     V, P = level.cost_to_go[b], level.cost_to_go[b, :, nx:]
@@ -53,12 +55,11 @@ def _factor_stage(level: Level, b: int, PF: Vecs2, weighted_E: Vecs2) -> None:
     matmul(PF, None, (P_next.T, F, nx), None, nx, nz, FULL)
     matmul(L, None, (B.T, V_next, nx), None, nu, nx, FULL)
     matmul(L[:, nx:], H[nx:], (B.T, PF, nx), None, nu, nz, nx)
-    if ng > 0:
-        for r in range(ng):
-            for i in range(nz):
-                weighted_E[r, i] = weight[nz + r] * E[r, i]
-        matmul(L[:, nx:], L[:, nx:], (E[:, nx:].T, weighted_E, ng), None, nu, nz, nx)
-        matmul(P, H, (E.T, weighted_E, ng), None, nx, nx, 0)
+    pairs = row_curvature(rows, b, weight[nz:], from_rows, from_rows[nz:]) if stages.ng > 0 else 0
+    for k in range(pairs):
+        i, j = rows.pairs[k, 0], rows.pairs[k, 1]
+        if i >= nx:
+            L[i - nx, nx + j] += from_rows[i, j]
 
     for j in range(nu - 1, -1, -1):
         i = 2 * nx + j
@@ -73,9 +74,16 @@ def _factor_stage(level: Level, b: int, PF: Vecs2, weighted_E: Vecs2) -> None:
         row[i] = -inverse
 
     matmul(V, None, (A.T, V_next, nx), (L[:, nx:].T, L, nu), nx, nx, FULL)
-    matmul(P, P if ng > 0 else H, (A.T, PF, nx), (L[:, nx:].T, L[:, nx:], nu), nx, nx, 0)
+    matmul(P, H, (A.T, PF, nx), (L[:, nx:].T, L[:, nx:], nu), nx, nx, 0)
+    for k in range(pairs):
+        i, j = rows.pairs[k, 0], rows.pairs[k, 1]
+        if i < nx:
+            P[i, j] += from_rows[i, j]
     for i in range(nx):
-        P[i, i] += weight[i]
+        eliminated = splat(0.0)
+        for j in range(nu):
+            eliminated += L[j, nx + i] * L[j, nx + i]
+        P[i, i] += weight[i] + JITTER * eliminated
         for j in range(i):
             P[j, i] = P[i, j]
 
@@ -127,7 +135,7 @@ def _write_reduced_stage(level: Level, group: int, first: Vecs2, W: Vecs2) -> No
             for c in range(j):
                 entry -= B[i, c] * B[j, c]
             if i == j:
-                entry = maximum(entry, 0.0) + _JITTER * W[j, j]
+                entry = maximum(entry, 0.0) + _W_JITTER * W[j, j]
                 inverse = where(entry > 0.0, 1.0 / sqrt(entry), 0.0)
             B[i, j] = entry * inverse
 

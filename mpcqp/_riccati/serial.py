@@ -6,14 +6,18 @@ paper's K but its triangular form: u_j = gains[j] · (x, u_0..u_{j-1}) + k_j.
 
 import math
 
+import numpy as np
+
 from .._jit.kernel import inline, kernel
 from .._jit.record import Record, vecs, zeros
 from .._jit.vector import AVX512, LANES, lane_numbers, lane_sum, splat, where
-from .._jit.views import Floats, Floats2, Vecs2, Vecs3, with_width
+from .._jit.views import Floats, Floats2, Ints, Vecs2, Vecs3, with_width
 from .._linalg.products import FULL, add_rows, row_matmul, vecs_for
 from .._linalg.transpose import lanes_to_rows, mirror_rows, rows_to_lanes
 from .layout import ceil_div
-from .stages import REPLACEMENT_PIVOT, SINGULAR_PIVOT, Pool, Stages
+from .pools import Pool
+from .rows import row_curvature
+from .stages import JITTER, REPLACEMENT_PIVOT, SINGULAR_PIVOT, Stages, block_count
 
 UNROLLED_WIDTHS = (1, 2), (1, 1) if AVX512 else (2, 3)
 """The commonest sizes of x and of z, in Vecs. They get code of their own."""
@@ -22,11 +26,14 @@ UNROLLED_WIDTHS = (1, 2), (1, 1) if AVX512 else (2, 3)
 
 class Serial(Record):
     stages: Stages
-    loaded: int  # whether the four copies below are those of the current matrices
+    loaded: int  # whether the three copies below are those of the current matrices
+    singular: int  # whether a pivot was replaced since this was cleared
     F: Vecs3  # [row slot, row]
     F_transposed: Vecs3
     H: Vecs3
-    E: Vecs3
+    from_rows: Vecs3  # [block]: E' diag(w) E, in the lane layout
+    pairs: Ints  # [block]: how many of its entries count
+    weighted_rows: Vecs2  # scratch
     P: Vecs3  # [stage, row]
     gains: Vecs3  # [stage, input]
     inverse_pivot: Floats2  # [stage, input]: negated
@@ -49,7 +56,9 @@ def new_serial(stages: Stages) -> Serial:
         F=vecs(LANES * stages.dynamics.slots, nx, z_width),
         F_transposed=vecs(LANES * stages.dynamics.slots, nx + nu, x_width),
         H=vecs(LANES * stages.hessian.slots, nx + nu, z_width),
-        E=vecs(LANES * stages.rows.slots, ng, z_width),
+        from_rows=vecs(block_count(stages) if ng else 0, nx + nu, nx + nu),
+        pairs=zeros(block_count(stages), dtype=np.int64),
+        weighted_rows=vecs(ng, nx + nu),
         P=vecs(count + 1, nx, x_width),
         gains=vecs(count, nu, z_width),
         inverse_pivot=zeros(count, nu),
@@ -76,7 +85,6 @@ def _load_matrices(serial: Serial) -> None:
     nx, nz = stages.nx, stages.nx + stages.nu
     _copy_rows(serial.F, stages.dynamics, nx, nz)
     _copy_rows(serial.H, stages.hessian, nz, nz)
-    _copy_rows(serial.E, stages.rows, stages.ng, nz)
     for slot in range(stages.dynamics.slots):
         for j in range(nz):
             lanes_to_rows(serial.F_transposed[LANES * slot :, j], stages.dynamics.values[slot, :, j], nx, LANES)
@@ -101,6 +109,7 @@ def _eliminate_inputs(serial: Serial, t: int, weight: Floats, M: Vecs2, gains: V
         pivot = G[j, j] + (weight[nx + j] + proximal * curvature[j])
         if pivot < SINGULAR_PIVOT * scale[j]:
             pivot = REPLACEMENT_PIVOT * curvature[j] + SINGULAR_PIVOT * abs(scale[j]) + abs(pivot)
+            serial.singular |= t < stages.count - 1
         inverse = inverse_pivot[j] = -1.0 / pivot
         for v in range(z_width - 1, -1, -1):
             gain = M[nx + j, v] * inverse
@@ -116,23 +125,22 @@ def _factor(serial: Serial, end: int, x_width: int, z_width: int) -> None:
     nx, nz = min(stages.nx, LANES * x_width), min(stages.nx + stages.nu, LANES * z_width)
     M, T = with_width(serial.M, z_width), with_width(serial.T, z_width)
     for t in range(end - 1, -1, -1):
-        block = stages.place[t, 0]
-        weight = stages.weight.by_lane[block, :, stages.place[t, 1]]
+        block, lane = stages.place[t, 0], stages.place[t, 1]
+        weight = stages.weight.by_lane[block, :, lane]
         F = with_width(serial.F[stages.dynamics.row_slot[t]], z_width)
         H = with_width(serial.H[stages.hessian.row_slot[t]], z_width)
         row_matmul(T, None, with_width(serial.P[t + 1], x_width).scalars, F, nx, z_width, nx, FULL)
         row_matmul(M, H, F.scalars.T, T, nz, z_width, nx, 0)
-        E = with_width(serial.E[stages.rows.row_slot[t]], z_width)
-        for r in range(stages.row_count[block]):
-            if weight[nz + r] != 0.0:
-                for v in range(z_width):
-                    weighted = weight[nz + r] * E[r, v]
-                    for i in range(LANES * v, nz):
-                        M[i, v] += E.scalars[r, i] * weighted
+        for k in range(serial.pairs[block]):
+            i, j = stages.rows.pairs[k, 0], stages.rows.pairs[k, 1]
+            M.scalars[i, j] += serial.from_rows.by_lane[block, i, j, lane]
         gains, P = with_width(serial.gains[t], z_width), with_width(serial.P[t], x_width)
         _eliminate_inputs(serial, t, weight, M, gains, z_width)
         row_matmul(P, M, gains.scalars.T, M[nx:], nx, x_width, nz - nx, 0)
-        mirror_rows(P, weight, nx, x_width)
+        diagonal = T.scalars[0]
+        for i in range(nx):
+            diagonal[i] = weight[i] + JITTER * M.scalars[i, i]
+        mirror_rows(P, diagonal, nx, x_width)
 
 
 @inline
@@ -197,10 +205,13 @@ def serial_step(serial: Serial) -> None:
     nx, nz, length = stages.nx, stages.nx + stages.nu, stages.length
     end = 0
     for group in range(stages.groups):
-        end = max(end, stages.stale[group, 0])
-        stages.stale[group, 0] = 0
+        stale = stages.stale[group, 0]
+        end, stages.stale[group, 0] = max(end, stale), 0
         for j in range(length):
             block = group * (length + 1) + j
+            if stale > 0 and stages.ng > 0:
+                weight, out = stages.weight[block, nz:], serial.from_rows[block]
+                serial.pairs[block] = row_curvature(stages.rows, block, weight, out, serial.weighted_rows)
             lanes_to_rows(serial.gradient[LANES * group :, j], stages.gradient[block], nz, LANES)
             lanes_to_rows(serial.defect[LANES * group :, j], stages.defect[block], nx, LANES)
     if not serial.loaded:

@@ -13,35 +13,19 @@ import numpy as np
 
 from .._jit.kernel import inline
 from .._jit.record import Record, vecs, zeros
-from .._jit.views import Floats, Ints, Ints2, Vecs2, Vecs3
+from .._jit.vector import LANES, Vec, lane_numbers
+from .._jit.views import Floats, Ints2, Vecs2
 from .layout import Layout
+from .pools import Pool
+from .rows import Rows
 
 # A pivot that cancellation has reduced to this share of its scale is singular. It is replaced by a
 # larger share, which makes the step a proximal one; refinement removes the bias.
 SINGULAR_PIVOT = 2e-15
 REPLACEMENT_PIVOT = 1e-8
-
-
-class Pool(Record):
-    """One matrix for each stage. Blocks with equal data share a slot."""
-
-    values: Vecs3  # [slot, row, column]
-    slot: Ints  # of each block
-    first_stage: Ints  # of each slot
-    slots: int
-    row_slot: Ints  # LANES * slot + lane of each stage
-
-
-def new_pool(layout: Layout, varies: bool, rows: int, columns: int) -> Pool:
-    slot, first_stage = layout.own_slots if varies else layout.shared_slots
-    row_slot = layout.own_rows if varies else layout.shared_rows
-    slots = len(first_stage)
-    return Pool(values=vecs(slots, rows, columns), slot=slot, first_stage=first_stage, slots=slots, row_slot=row_slot)
-
-
-@inline
-def at_block(pool: Pool, block: int) -> Vecs2:
-    return pool.values[pool.slot[block]]
+# Eliminating a heavy weight leaves P indefinite by rounding, and the dynamics would amplify that.
+# Raising its diagonal by as much, a few last digits of what was there before, keeps it semidefinite.
+JITTER = 1e-15
 
 
 class Stages(Record):
@@ -54,8 +38,7 @@ class Stages(Record):
     place: Ints2  # [stage] = block, lane
     dynamics: Pool  # F
     hessian: Pool  # H
-    rows: Pool  # E
-    row_count: Ints  # [block]: the rows of E in use
+    rows: Rows  # E
     curvature: Floats  # [z]: a typical diagonal of the cost-to-go, which sets scales
     proximal: float  # this multiple of `curvature` is added to the weight of every input
     weight: Vecs2  # [block, z then rows of E]
@@ -67,12 +50,13 @@ class Stages(Record):
     costate: Vecs2  # [block, x]: its λ
 
 
-def new_stages(
-    layout: Layout, pools: tuple[Pool, Pool, Pool], row_count: np.ndarray, start: Floats | np.ndarray
-) -> Stages:
-    dynamics, hessian, rows = pools
+def _weights(blocks: int, groups: int, nz: int, ng: int) -> dict[str, np.ndarray]:
+    return dict(curvature=np.ones(nz), weight=vecs(blocks, nz + ng), stale=zeros(groups, 8, dtype=np.int64))
+
+
+def new_stages(layout: Layout, dynamics: Pool, hessian: Pool, rows: Rows, start: Floats | np.ndarray) -> Stages:
     nx, nz = dynamics.values.shape[1:3]  # type: ignore[attr-defined]
-    ng, blocks = rows.values.shape[1], layout.blocks  # type: ignore[attr-defined]
+    ng, blocks = rows.pattern.rows, layout.blocks
     return Stages(
         count=layout.count,
         nx=nx,
@@ -84,16 +68,23 @@ def new_stages(
         dynamics=dynamics,
         hessian=hessian,
         rows=rows,
-        row_count=row_count,
-        curvature=np.ones(nz),
-        weight=vecs(blocks, nz + ng),
-        stale=zeros(layout.groups, 8, dtype=np.int64),
         gradient=vecs(blocks, nz),
         defect=vecs(blocks, nx),
         start=start,
         step=vecs(blocks, nz + ng),
         costate=vecs(blocks, nx),
+        **_weights(blocks, layout.groups, nz, ng),
     )
+
+
+def with_own_weights(stages: Stages) -> Stages:
+    """The same data and vectors, for a second factorisation to be kept beside the first."""
+    shared = {name: getattr(stages, name, 0) for name in Stages._type.fields}
+    return Stages(**shared | _weights(block_count(stages), stages.groups, stages.nx + stages.nu, stages.ng))
+
+
+def block_count(stages: Stages) -> int:
+    return stages.groups * (stages.length + 1)
 
 
 @inline
@@ -104,7 +95,21 @@ def blocks_of(stages: Stages, group: int) -> tuple[int, int]:
 
 
 @inline
+def stage_numbers(stages: Stages, group: int, b: int) -> Vec:
+    """The stage in each lane of a block. Those from `count` on are padding."""
+    return (lane_numbers() + LANES * group) * stages.length + (b - group * (stages.length + 1))
+
+
+@inline
 def mark_stale(stages: Stages) -> None:
     """Forget the factorisation."""
     for group in range(stages.groups):
         stages.stale[group, 0] = stages.count
+
+
+@inline
+def is_stale(stages: Stages) -> bool:
+    latest = 0
+    for group in range(stages.groups):
+        latest = max(latest, stages.stale[group, 0])
+    return latest > 0

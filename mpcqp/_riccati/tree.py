@@ -1,16 +1,16 @@
 """The tree engine: Algorithms 5 and 6. Its root is solved by the serial engine."""
 
-import numpy as np
-
 from .._jit.kernel import inline, kernel
 from .._jit.record import Record, addresses, vecs
 from .._jit.team import Team, parallel_for, scratch_for
 from .._jit.vector import LANES
 from .._jit.views import Ints, Vecs2
 from .layout import Layout, layout_of
+from .pools import at_block, new_pool
+from .rows import new_rows
 from .segments import Level, expand_segments, level_at, reduce_segments
 from .serial import Serial, new_serial, serial_step
-from .stages import Stages, at_block, new_pool, new_stages
+from .stages import Stages, new_stages
 
 # The lowest segments end in this share of the typical curvature, in place of the paper's P_N = 0.
 # It keeps G regular where R is not, and stabilises modes that the stage cost does not see.
@@ -27,9 +27,8 @@ class Tree(Record):
 
 def _reduced_stages(layout: Layout, below: Stages) -> Stages:
     nx = below.nx
-    shapes = (nx, 2 * nx), (2 * nx, 2 * nx), (0, 2 * nx)
-    dynamics, hessian, rows = (new_pool(layout, True, *shape) for shape in shapes)
-    return new_stages(layout, (dynamics, hessian, rows), np.zeros(layout.blocks, np.int64), below.start)
+    dynamics, hessian = new_pool(layout, True, nx, 2 * nx), new_pool(layout, True, 2 * nx, 2 * nx)
+    return new_stages(layout, dynamics, hessian, new_rows(layout, False, 0, 0, 2 * nx), below.start)
 
 
 def new_tree(stages: Stages, layouts: list[Layout], team: Team) -> Tree:
@@ -50,7 +49,7 @@ def new_tree(stages: Stages, layouts: list[Layout], team: Team) -> Tree:
             cost_to_go=vecs(layout.blocks, nx, 2 * nx),
             factors=vecs(layout.blocks, nu, 2 * nx + nu),
             work=scratch_for(team, nx, (nx + nu) | 1),  # an odd stride spreads over the cache
-            product=scratch_for(team, stages.ng, (nx + nu) | 1),
+            product=scratch_for(team, stages.ng and nx + nu + stages.ng, (nx + nu) | 1),
             vector=scratch_for(team, 3 * nx + nu),
         )
         levels.append(level)

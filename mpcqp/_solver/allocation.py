@@ -5,16 +5,19 @@ from functools import lru_cache
 
 import numpy as np
 
-from .._jit.record import addresses, ints, vecs, zeros
-from .._jit.team import new_team, scratch_for
-from .._methods import state
+from .._jit.record import addresses, ints, zeros
+from .._jit.team import Team, new_team, scratch_for
+from .._linalg.sparse import new_pattern
+from .._methods import driver
 from .._methods.model import L1, L2, LOWER, POOLS, UPPER, Model
-from .._methods.units import Units
+from .._methods.units import new_units
 from .._problem.fields import BITS, FIELDS, Structure
 from .._riccati.engine import new_engine
 from .._riccati.layout import Layout
-from .._riccati.stages import Stages, new_pool, new_stages
-from .planning import Plan
+from .._riccati.pools import new_pool
+from .._riccati.rows import new_rows
+from .._riccati.stages import new_stages
+from .planning import Plan, dual_limits
 from .settings import METHODS, Settings
 
 _POOL_FIELDS = dict(
@@ -33,15 +36,16 @@ POOL_BITS = {pool: sum(BITS[name] for name in names) for pool, names in _POOL_FI
 @lru_cache(maxsize=256)
 def _transfers(structure: Structure) -> np.ndarray:
     """The lines that `model._transfer` reads."""
-    N, nx, nu = structure.sizes[:3]
+    N, nx, nu, ng, _ = structure.sizes
     nz = nx + nu
     running, following, last = (0, N), (1, N + 1), (N, N + 1)
     corners = dict(
         A=(0, 0), B=(0, nx), c=(0, 0), Q=(0, 0), S=(0, nx), R=(nx, nx), q=(0, 0), r=(0, nx), C=(0, 0), D=(0, nx)
     )
     pieces = [(name, *corner, running, False) for name, corner in corners.items()]
-    pieces += [("S", nx, 0, running, True)] + [(name, 0, 0, last, False) for name in ("QN", "qN", "CN")]
-    for prefix, left, stages in (("x", 0, following), ("u", nx, running), ("g", nz, running), ("gN", nz, last)):
+    pieces += [("S", nx, 0, running, True), ("CN", ng, 0, last, False)]
+    pieces += [(name, 0, 0, last, False) for name in ("QN", "qN")]
+    for prefix, left, stages in (("x", 0, following), ("u", nx, running), ("g", nz, running), ("gN", nz + ng, last)):
         for suffix, top in (("min", LOWER), ("max", UPPER), ("soft_l1", L1), ("soft_l2", L2)):
             if f"{prefix}_{suffix}" in FIELDS:
                 pieces.append((f"{prefix}_{suffix}", top, left, stages, False))
@@ -54,67 +58,41 @@ def _transfers(structure: Structure) -> np.ndarray:
     return ints(lines)
 
 
-def _new_model(structure: Structure, layout: Layout) -> Model:
+def _new_model(structure: Structure, layout: Layout, team: Team, tol: float) -> Model:
     _, nx, nu, ng, nf = structure.sizes
-    nz = nx + nu
-    rows = nz + max(ng, nf)
-    shapes = (nx, nz), (nz, nz), (rows - nz, nz), (1, nz), (1, nx), (2, rows), (2, rows)
-    pools = {
-        name: new_pool(layout, not structure.varying.isdisjoint(_POOL_FIELDS[name]), *shape)
-        for name, shape in zip(POOLS, shapes, strict=True)
-    }
-    bounds = pools["bounds"].values
+    nz, rows = nx + nu, nx + nu + ng + nf
+    varies = {name: not structure.varying.isdisjoint(fields) for name, fields in _POOL_FIELDS.items()}
+    shapes = dict(
+        dynamics=(nx, nz), hessian=(nz, nz), linear=(1, nz), drift=(1, nx), bounds=(2, rows), penalties=(2, rows)
+    )
+    pools = {name: new_pool(layout, varies[name], *shape) for name, shape in shapes.items()}
+    bounds, mixed = pools["bounds"].values, new_rows(layout, varies["rows"], ng, nf, nz)
     bounds[:, LOWER], bounds[:, UPPER] = -math.inf, math.inf
-    row_count = np.full(layout.blocks, ng, np.int64)
-    row_count[layout.places[-1, 0]] = rows - nz
     transfers = _transfers(structure)
     return Model(
-        stages=new_stages(layout, (pools["dynamics"], pools["hessian"], pools["rows"]), row_count, zeros(nx)),
+        team=team,
+        stages=new_stages(layout, pools["dynamics"], pools["hessian"], mixed, zeros(nx)),
+        dynamics_pattern=new_pattern(nx, nz),
+        hessian_pattern=new_pattern(nz, nz),
+        nothing=new_pool(layout, False, 1, nz),
         x0=zeros(nx),
-        pools=addresses(pools.values()),
+        units=new_units(nz, rows),
+        tol=tol,
+        pools=addresses(pools.get(name, mixed.matrix) for name in POOLS),
         transfers=transfers,
         transfer_count=len(transfers),
-        bounded=np.zeros(rows, np.int64),
-        is_soft=np.zeros(rows, np.int64),
+        bounded=zeros(rows, dtype=np.int64),
+        is_soft=zeros(rows, dtype=np.int64),
+        scratch=scratch_for(team, 3 * nz),
         **{name: pools[name] for name in ("linear", "drift", "bounds", "penalties")},
     )
 
 
-def _new_units(structure: Structure, layout: Layout, stages: Stages) -> Units:
-    nz = stages.nx + stages.nu
-    unit = new_pool(layout, not structure.varying.isdisjoint(_POOL_FIELDS["rows"]), 1, nz + stages.ng)
-    vectors = {name: np.zeros(nz) for name in ("energy", "stiffness", "compliance")}
-    return Units(unit=unit, coupling=np.zeros((stages.nx, nz)), level=1.0, **vectors)
-
-
-def new_work(structure: Structure, chosen: Plan, settings: Settings) -> state.Work:
-    layout = chosen.layout
-    model, team = _new_model(structure, layout), new_team(chosen.threads, chosen.seconds_per_iteration)
-    stages, blocks = model.stages, layout.blocks
-    nx, nz, rows = stages.nx, stages.nx + stages.nu, stages.nx + stages.nu + stages.ng
-    points = {
-        name: state.Point(value=vecs(blocks, rows), mu=vecs(blocks, rows), costate=vecs(blocks, nx))
-        for name in ("exact", "interior", "best", "farkas", "ray")
-    }
-    statuses = {name: vecs(blocks, rows) for name in ("status", "proposal", "anchor_proposal", "anchor_mu", "centre")}
-    sides = {name: vecs(2 * rows * blocks) for name in state.SIDE_ARRAYS}
+def new_work(structure: Structure, chosen: Plan, settings: Settings) -> driver.Work:
+    layout, sizes, team = chosen.layout, structure.sizes, new_team(chosen.threads, chosen.seconds_per_iteration)
+    model = _new_model(structure, layout, team, settings.tol)
     # The active-set method alone is given room to change every bound several times.
-    max_iter = settings.max_iter or 300 + (10 * layout.count * stages.nu if settings.method == "active_set" else 0)
-    return state.Work(
-        settings=state.Settings(method=METHODS.index(settings.method), tol=settings.tol, max_iter=max_iter),
-        team=team,
-        engine=new_engine(stages, chosen.levels, team),
-        stages=stages,
-        model=model,
-        units=_new_units(structure, layout, stages),
-        working_set=state.WorkingSet(history=zeros(rows, 2, layout.count), **statuses),
-        barrier=state.Barrier(side_row=np.zeros(2 * rows, np.int64), side_sign=np.zeros(2 * rows, np.int64), **sides),
-        errors=state.Errors(),
-        progress=state.Progress(),
-        point=points["exact"],
-        dual_level=vecs(blocks),
-        effort=zeros(1, dtype=np.int64),
-        tally=zeros(layout.groups, state.TALLY_SLOTS),
-        scratch=scratch_for(team, 2 * nz),
-        **points,
-    )
+    max_iter = settings.max_iter or 300 + (10 * layout.count * sizes.nu if settings.method == "active_set" else 0)
+    engine, loss = new_engine(model.stages, chosen.levels, team), new_pool(layout, True, 1, sizes.nx + sizes.nu)
+    limits = dual_limits(sizes, settings, chosen)
+    return driver.new_work(model, engine, loss, METHODS.index(settings.method), max_iter, limits)

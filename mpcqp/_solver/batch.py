@@ -16,7 +16,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 
 from .._jit.record import address_of, ints
-from .._methods.driver import COLD
+from .._methods.codes import COLD
 from .._methods.requests import BATCH, START
 from .._problem.arrays import is_finite, real_array, whole_number
 from .._problem.fields import ALL_BITS, Sizes, Structure, structure_of

@@ -17,6 +17,10 @@ _LONGEST_SEGMENT = 96  # longer ones lose accuracy on unstable plants
 _LONGEST_ROOT = 40
 _LEAST_GAIN, _LEAST_GAIN_ON_WORKQUEUE = 12e-6, 45e-6  # seconds an iteration, for threads to be worth waking
 _BLOCK_COST = 1.0 if AVX512 else 0.7  # a block of four lanes, beside one of eight
+# The dual method's responses and Gram matrix should fit a second-level cache of a megabyte or two.
+_MOST_CANDIDATES, _MOST_DUAL_INPUTS = 256, 1024
+_INTERIOR_ITERATIONS = 25  # of the cost model's, for a whole solve: each of the method's own has two solves
+_ROW_SECONDS, _MULTIPLY_ADD_SECONDS = 10e-9, 0.5e-9
 
 
 class Plan(NamedTuple):
@@ -92,3 +96,12 @@ def plan(sizes: Sizes, settings: Settings) -> Plan:
         ):
             best = option
     return best
+
+
+def dual_limits(sizes: Sizes, settings: Settings, chosen: Plan) -> tuple[int, int]:
+    """How many candidates the dual method has room for, and the multiply-adds of Vecs that it may spend on a solve."""
+    if settings.engine == "tree" or settings.method == "active_set" or sizes.horizon * sizes.nu > _MOST_DUAL_INPUTS:
+        return 0, 0
+    rows = sizes.horizon * (sizes.nx + sizes.nu + sizes.ng) + sizes.nf
+    seconds = _INTERIOR_ITERATIONS * (chosen.seconds_per_iteration + _ROW_SECONDS * rows)
+    return min(LANES * ceil_div(rows, LANES), _MOST_CANDIDATES), int(seconds / _MULTIPLY_ADD_SECONDS)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import os
 import threading
+import warnings
 from functools import lru_cache, partial
 from time import perf_counter
 from typing import TYPE_CHECKING, Any, Literal
@@ -12,9 +13,8 @@ import numpy as np
 from numpy import empty, ndarray  # looking these up in numpy takes as long as a small copy
 
 from .._jit.record import address_of
-from .._methods.driver import COLD, SHIFTED, WARM
-from .._methods.requests import FACTOR, RESUME, START, STOP
-from .._methods.state import RUNNING, SOLVED
+from .._methods.codes import COLD, RUNNING, SHIFTED, SOLVED, WARM
+from .._methods.requests import ADJOINT, RESUME, START, STOP
 from .._problem.arrays import fit_field
 from .._problem.fields import ALL_BITS, BITS, Structure
 from .._problem.hints import FieldKeywords
@@ -31,6 +31,9 @@ if TYPE_CHECKING:
 _STARTS = {False: COLD, True: WARM, "shift": SHIFTED}
 _SLICE_SECONDS = 0.02  # compiled code returns about this often, so that Ctrl-C is noticed
 _BUSY = "this Solver is in use by another thread: give each thread its own"
+_ROUGH_DERIVATIVE = (
+    "the derivative may be inaccurate: the active rows are nearly dependent, or the optimum is not unique"
+)
 _FLOAT = np.dtype(np.float64)
 
 
@@ -203,10 +206,15 @@ class Solver:
         try:
             if not self._solved:
                 raise RuntimeError("feedback_gain needs a solve that ended as 'solved', with no update since")
-            self._workspace.run(FACTOR, 0, 0, 0, np.empty(0))
-            _, nx, nu, _, _ = self._structure.sizes
-            gains = self._workspace.work.engine.serial.gains[0].reshape(nu, -1)
-            return np.linalg.solve(np.eye(nu) - gains[:, nx : nx + nu], gains[:, :nx])
+            gain = np.empty((self._structure.sizes.nu, self._structure.sizes.nx))
+            for j, row in enumerate(gain):
+                adjoint = Solution(np.zeros(self._workspace.solution_size), self._structure.sizes, self._source, 0.0)
+                adjoint.u[0, j] = 1.0
+                self._workspace.run(ADJOINT, 0, 0, 0, adjoint._flat)
+                if adjoint.status != "solved":
+                    warnings.warn(_ROUGH_DERIVATIVE, RuntimeWarning, stacklevel=2)
+                row[:] = adjoint.costate[0]
+            return gain
         finally:
             self._lock.release()
 

@@ -1,7 +1,6 @@
 """The table of iterations."""
 
-from .._methods.driver import PHASES
-from .._methods.state import Work
+from .._methods.driver import PHASES, Work
 from .._problem.fields import Sizes
 from .planning import Plan
 
@@ -11,17 +10,20 @@ def print_heading(sizes: Sizes, plan: Plan) -> None:
     if plan.levels:
         engine = f"tree engine (depth {len(plan.levels)}, segments of {plan.layout.length}, threads {plan.threads})"
     print(f"mpcqp: horizon {sizes.horizon}, nx {sizes.nx}, nu {sizes.nu}; {engine}")
-    print(f"{'iter':>4}  {'phase':14} {'objective':>15} {'primal':>8} {'dual':>8} {'compl.':>8}  step")
+    print(f"{'iter':>4}  {'phase':15} {'objective':>15} {'primal':>8} {'dual':>8} {'compl.':>8}  step")
 
 
 def print_iteration(work: Work) -> None:
-    error, phase = work.errors.read, PHASES[work.progress.read("last_phase")]
+    phase, barrier = PHASES[work.progress.read("last_phase")], work.path.barrier
+    error = (barrier if phase == "interior point" else work.rows).point.errors.read
     if phase == "interior point":
-        step = f"length {work.barrier.read('length'):.3f}"
+        step = f"lengths {barrier.read('primal_length'):.3f}, {barrier.read('dual_length'):.3f}"
+    elif phase == "dual active set":
+        step = f"{work.dual.qp.ldl.read('size')} of {work.dual.qp.read('count')} candidates held"
     else:
-        step = f"{work.working_set.read('changes'):.0f} changes, {work.working_set.read('refinements')} refinements"
+        step = f"{work.rows.read('changes')} changes, {work.rows.held.read('refinements')} refinements"
     print(
-        f"{work.progress.read('iterations'):4}  {phase:14} {error('objective'):15.8e}",
+        f"{work.progress.read('iterations'):4}  {phase:15} {error('objective'):15.8e}",
         f"{max(error('dynamics'), error('violation')):8.1e}",
         f"{error('stationarity'):8.1e} {error('complementarity'):8.1e} ",
         step,

@@ -7,9 +7,9 @@ import numpy as np
 
 from .._jit.blueprint import Blueprint
 from .._jit.record import zeros
+from .._methods.driver import Work
 from .._methods.entry import run_team, submit
 from .._methods.requests import Request, solution_size
-from .._methods.state import Work
 from .._problem.fields import Structure
 from .._problem.validation import memory_needed
 from . import pool
@@ -25,8 +25,11 @@ _LARGEST_BLUEPRINT = 2 << 20
 def new_request(structure: Structure, chosen: Plan, settings: Settings, batch_size: int = BATCH_SIZE) -> Request:
     """All the records of a solver, with room for the problem's data."""
     horizon, nx, nu, ng, nf = structure.sizes
+    work = new_work(structure, chosen, settings)
     return Request(
-        work=new_work(structure, chosen, settings),
+        work=work,
+        written=work.result,
+        effort=zeros(1, dtype=np.int64),
         data=zeros(structure.size),
         data_size=structure.size,
         solution_size=solution_size(horizon + 1, nx, nu, max(ng, nf)),
@@ -72,10 +75,9 @@ class Workspace:
         return self.request.work
 
     def run(self, command: int, start: int, changed: int, budget: int, out: np.ndarray) -> None:
-        began, effort, threads = perf_counter(), self.work.effort, self.plan.threads
+        began, effort, threads = perf_counter(), self.request.effort, self.plan.threads
         threaded = self._pace.wants_threads(began) and pool.try_acquire_pool()
         try:
-            effort[0] = 0
             task = self._submit(not threaded, command, start, changed, budget, out)
             if threaded:
                 pool.run_on(threads, self._run_team, self.work.team.address, threads, task, self.request.address)
@@ -88,6 +90,6 @@ class Workspace:
 
     def inherit_warm_start(self, other: "Workspace") -> None:
         """`other` has the same plan."""
-        self.work.working_set.status[...] = other.work.working_set.status[...]
-        self.work.exact.mu[...] = other.work.exact.mu[...]
+        self.work.rows.status[...] = other.work.rows.status[...]
+        self.work.rows.point.mu[...] = other.work.rows.point.mu[...]
         self.work.progress.write("warm", other.work.progress.read("warm"))

@@ -6,8 +6,7 @@ from ..._jit.cache import entry_point
 from ..._jit.kernel import inline
 from ..._jit.record import Record, record_at
 from ..._jit.views import Floats, Ints, Ints2, floats_at
-from ..._methods.driver import COLD
-from ..._methods.state import SOLVED
+from ..._methods.codes import COLD, SOLVED
 from ..._problem.fields import INFINITE
 from ..._solver.export import runtime
 from ..._solver.export.runtime import BAD_ARGUMENT, BAD_VALUE, C_OPTIONS, exported_at, solve_until

@@ -6,8 +6,10 @@ have best predicted the last set from the one before.
 """
 
 from ..._jit.kernel import inline, kernel
+from ..._jit.vector import any_lane
 from ..._jit.views import Floats2
-from ..state import Work
+from ..._riccati.stages import blocks_of
+from .working_set import WorkingSet
 
 
 @inline
@@ -21,16 +23,29 @@ def _find_seam(history: Floats2, last: int) -> int:
     return seam
 
 
+@inline
+def _is_ever_held(rows: WorkingSet, r: int) -> bool:
+    is_held = False
+    for group in range(rows.model.stages.groups):
+        first, end = blocks_of(rows.model.stages, group)
+        for b in range(first, end):
+            is_held |= any_lane(rows.status[b, r] != 0.0)
+    return is_held
+
+
 @kernel
-def shift_working_set(work: Work, has_history: bool) -> None:
-    stages, model, rows = work.stages, work.model, work.working_set
-    status, mu, place = rows.status.by_lane, work.exact.mu.by_lane, stages.place
+def shift_working_set(rows: WorkingSet, has_history: bool) -> None:
+    model, stages = rows.model, rows.model.stages
+    status, mu, place = rows.status.by_lane, rows.point.mu.by_lane, stages.place
     for k in range(model.bounded_count):
         r = model.bounded[k]
-        history = rows.history[r]
+        history, had_history = rows.history[r], has_history and rows.was_held[r] != 0
+        rows.was_held[r] = _is_ever_held(rows, r)
+        if not rows.was_held[r]:
+            continue
         last = stages.count - (1 if r < stages.nx else 2)  # inputs and mixed rows end a stage before the states
         for t in range(last + 1):
             history[0, t], history[1, t] = history[1, t], status[place[t, 0], r, place[t, 1]]
-        for t in range(_find_seam(history, last) if has_history else last):
+        for t in range(_find_seam(history, last) if had_history else last):
             b, lane = place[t, 0], place[t, 1]
             status[b, r, lane], mu[b, r, lane] = history[1, t + 1], mu[place[t + 1, 0], r, place[t + 1, 1]]

@@ -1,46 +1,89 @@
-"""One Newton step for a guess of the active set: fix, solve, recover μ, test.
-
-Held inputs are eliminated. Any other held row gets a stiff penalty, and refinement updates its
-multiplier until the row holds to rounding; this also copes with rows that depend on each other.
-"""
+"""One iteration on a guess of the active set: hold it, solve, recover μ, and test every bound."""
 
 import math
 
-from ..._jit.kernel import inline, kernel
-from ..._jit.team import parallel_for
-from ..._jit.vector import LANES, Vec, any_lane, count_lanes, lane_max, lane_numbers, maximum, splat, where
-from ..._riccati.stages import blocks_of
-from ..model import bounded_in, bounds_of, is_input, penalties_of
-from ..optimality.kkt import (
-    FIRST_FREE_SLOT,
-    dual_scale,
-    evaluate_group,
-    extend_to_rows,
-    gather_errors,
-    gather_levels,
-    measure_group,
-    primal_scale,
-)
-from ..optimality.points import add_step, clear_rows, on_bounds, pose_from_inputs, push_row, row_total, solve_newton
-from ..state import Work, largest, total, units_at
+import numpy as np
 
-ADDS, DROPS, GENERAL_CHANGES, UNTIDY, _WORST_CHANGE, _HELD_ERROR = range(FIRST_FREE_SLOT, FIRST_FREE_SLOT + 6)
+from ..._jit.kernel import inline, kernel
+from ..._jit.record import Record, vecs, zeros
+from ..._jit.tally import new_tallies, tally_in
+from ..._jit.team import parallel_for
+from ..._jit.vector import Vec, any_lane, count_lanes, lane_max, maximum, minimum, splat, where
+from ..._jit.views import Floats2, Floats3, Ints, Vecs2
+from ..._riccati.engine import Engine
+from ..._riccati.stages import block_count, blocks_of
+from ..model import Model, bounded_in, bounds_of, is_input, penalties_of
+from ..optimality.iterate import Iterate, new_iterate, push_row, tally_of
+from ..optimality.residuals import check, clip_inputs, judge_bounds
+from ..optimality.scales import least_force
+from .held import Held, new_held, pose_group, take_newton_step
+from .refinement import Refinement, new_refinement, refine
+
 KEEP, CLEAR, TAKE_ALL, TAKE_DROPS, TAKE_ANCHOR, DROP_BLOCKING = range(6)
-_MOST_REFINEMENTS = 10
+_TRUSTED = 1e-4  # the equations' error, as a share of the largest fault, at which the faults can be believed
+_MOST_CONJUGATE_STEPS = 12  # about the cost of three factorisations
+_LOCAL_MARGIN = 10.0  # times the threshold: what a fault may be in the user's units, and still be well below `tol`
+
+
+class SetTally(Record):
+    adds: int
+    drops: int
+    general_changes: int
+    worst_fault: float
+    ratio: float
+
+
+set_tally_of = tally_in(SetTally)
+
+
+class WorkingSet(Record):
+    held: Held
+    refinement: Refinement
+    point: Iterate
+    model: Model
+    status: Vecs2  # that of `held`
+    proposal: Vecs2  # the status that the last solution asks for
+    anchor_proposal: Vecs2  # the safeguard's best set, with its violated bounds added
+    anchor_mu: Vecs2
+    history: Floats3  # [row, 0 or 1, stage]: the last two sets that were shifted
+    was_held: Ints  # [row]: whether the last of them held it at all; if not, it is not recorded
+    tallies: Floats2
+    move: int  # how the next iteration gets its set
+    ratio: float  # for DROP_BLOCKING
+    keep_mu: int  # whether the multipliers are worth starting from
+    threshold: float  # the relative violation or wrong sign that counts
+    drops: int  # what the last test found
+    changes: int
+    general_changes: int  # ... in rows that are not inputs
+    worst_fault: float
+
+
+def new_working_set(model: Model, engine: Engine) -> WorkingSet:
+    stages, held = model.stages, new_held(new_iterate(model), engine)
+    blocks, rows = block_count(stages), stages.nx + stages.nu + stages.ng
+    return WorkingSet(
+        held=held,
+        refinement=new_refinement(held, _MOST_CONJUGATE_STEPS),
+        point=held.point,
+        model=model,
+        status=held.status,
+        history=zeros(rows, 2, stages.count),
+        was_held=zeros(rows, dtype=np.int64),
+        tallies=new_tallies(SetTally, stages.groups),
+        **{name: vecs(blocks, rows) for name in ("proposal", "anchor_proposal", "anchor_mu")},
+    )
 
 
 @inline
-def blocking_ratio(work: Work, b: int, r: int) -> Vec:
+def blocking_ratio(rows: WorkingSet, b: int, r: int) -> Vec:
     """How far from the anchor's multiplier towards the current one a row stays held."""
-    rows = work.working_set
     status, anchor = rows.status[b, r], rows.anchor_mu[b, r]
     dropped = (status != 0.0) & (rows.proposal[b, r] == 0.0)
-    return where(dropped, where(status * anchor > 0.0, anchor / (anchor - work.exact.mu[b, r]), 0.0), math.inf)
+    return where(dropped, where(status * anchor > 0.0, anchor / (anchor - rows.point.mu[b, r]), 0.0), math.inf)
 
 
 @inline
-def _next_status(work: Work, b: int, r: int) -> Vec:
-    rows = work.working_set
+def _next_status(rows: WorkingSet, b: int, r: int) -> Vec:
     status, move = rows.status[b, r], rows.move
     if move == CLEAR:
         status = splat(0.0)
@@ -52,183 +95,132 @@ def _next_status(work: Work, b: int, r: int) -> Vec:
         status = rows.anchor_proposal[b, r]
     elif move == DROP_BLOCKING:
         proposal = rows.proposal[b, r]  # a soft row passes its kink without a ratio test
-        status = where(blocking_ratio(work, b, r) <= rows.ratio, 0.0, where(status * proposal == 0.0, status, proposal))
+        status = where(blocking_ratio(rows, b, r) <= rows.ratio, 0.0, where(status * proposal == 0.0, status, proposal))
         anchor = rows.anchor_mu[b, r]
-        rows.anchor_mu[b, r] = where(status == 0.0, 0.0, anchor + rows.ratio * (work.exact.mu[b, r] - anchor))
-    # A set from an earlier solve may not fit today's bounds.
-    lower, upper = bounds_of(work.model, b, r)
-    l1, _, soft = penalties_of(work.model, b, r)
-    side = where((status > 0.0) & (lower > -math.inf), 1.0, where((status < 0.0) & (upper < math.inf), -1.0, 0.0))
-    beyond = soft & ((abs(status) == 2.0) | (l1 == 0.0))
-    return where(beyond, 2.0 * side, where((lower == upper) & ~soft, 1.0, side))
-
-
-@inline
-def _held_residual(work: Work, b: int, r: int) -> Vec:
-    """How far a row that is not free is from its equation, in the row's own units."""
-    status, point = work.working_set.status[b, r], work.exact
-    lower, upper = bounds_of(work.model, b, r)
-    residual = where(status > 0.0, lower, upper) - point.value[b, r]
-    if work.model.is_soft[r]:
-        l1, l2, _ = penalties_of(work.model, b, r)
-        beyond = where(l2 > 0.0, residual - (point.mu[b, r] - 0.5 * status * l1) / l2, 0.0)
-        residual = where(abs(status) == 2.0, beyond, residual)
-    return where(status == 0.0, 0.0, residual)
+        rows.anchor_mu[b, r] = where(status == 0.0, 0.0, anchor + rows.ratio * (rows.point.mu[b, r] - anchor))
+    return status
 
 
 @kernel
-def _fix_group(work: Work, group: int) -> None:
-    """Take the next set, and pose its problem from a point that is zero but for the fixed inputs."""
-    stages, model, rows, point = work.stages, work.model, work.working_set, work.exact
-    first, end = blocks_of(stages, group)
-    clear_rows(point.value, first, end + 1, stages.nx + stages.nu)
-    clear_rows(point.costate, first, end + 1, stages.nx)
-    changed_until = splat(0.0)
-    for b in range(first, end):
-        count, unit = bounded_in(model, b), units_at(work, b)
-        next_stage = (lane_numbers() + LANES * group) * stages.length + (b - first + 1)
-        for k in range(count):
-            r = model.bounded[k]
-            status = _next_status(work, b, r)
-            rows.status[b, r] = status
-            if is_input(model, r):
-                lower, upper = bounds_of(model, b, r)
-                point.value[b, r] = where(status > 0.0, lower, where(status < 0.0, upper, 0.0))
-                weight, mu = splat(math.inf), splat(0.0)
-            else:
-                weight = rows.penalty * work.units.level / (unit[r] * unit[r])
-                mu = point.mu[b, r] if rows.keep_mu else splat(0.0)
-                if model.is_soft[r]:
-                    l1, l2, _ = penalties_of(model, b, r)
-                    weight = where(abs(status) == 2.0, weight * l2 / (weight + l2), weight)
-                    mu = where(abs(status) == 2.0, 0.5 * status * l1, mu)
-            weight = where(status == 0.0, 0.0, weight)
-            changed_until = maximum(where(weight != stages.weight[b, r], next_stage, 0.0), changed_until)
-            stages.weight[b, r], point.mu[b, r] = weight, where(status == 0.0, 0.0, mu)
-        pose_from_inputs(work, b)
-        if stages.proximal > 0.0:
-            for i in range(stages.nx, stages.nx + stages.nu):
-                stages.gradient[b, i] -= stages.proximal * stages.curvature[i] * rows.centre[b, i]
-        if not model.inputs_only:
-            for k in range(count):
-                r = model.bounded[k]
-                if not is_input(model, r):
-                    push_row(work, b, r, point.mu[b, r] + stages.weight[b, r] * _held_residual(work, b, r))
-    stages.stale[group, 0] = max(stages.stale[group, 0], int(lane_max(changed_until)))
-
-
-@kernel
-def _pose_refinement(work: Work, group: int) -> None:
-    model = work.model
-    first, end = blocks_of(work.stages, group)
+def take_next_set(rows: WorkingSet, group: int) -> None:
+    """Make the move, fit the set to today's bounds, and give the multipliers what their statuses fix."""
+    model, point = rows.model, rows.point
+    first, end = blocks_of(model.stages, group)
     for b in range(first, end):
         for k in range(bounded_in(model, b)):
             r = model.bounded[k]
-            if not is_input(model, r):
-                push_row(work, b, r, work.stages.weight[b, r] * _held_residual(work, b, r))
+            status = _next_status(rows, b, r)
+            lower, upper = bounds_of(model, b, r)
+            l1, l2, soft = penalties_of(model, b, r)
+            side = where(
+                (status > 0.0) & (lower > -math.inf), 1.0, where((status < 0.0) & (upper < math.inf), -1.0, 0.0)
+            )
+            beyond = soft & ((abs(status) == 2.0) | (l1 == 0.0))
+            rows.status[b, r] = status = where(beyond, 2.0 * side, where((lower == upper) & ~soft, 1.0, side))
+            old = point.mu[b, r]
+            mu = where(status == 0.0, 0.0, old) if rows.keep_mu else splat(0.0)
+            point.mu[b, r] = mu = where(beyond & ((l2 == 0.0) | (side * mu < l1)), side * l1, mu)
+            if not rows.held.from_zero and any_lane(mu != old):
+                push_row(model.stages, b, r, mu - old)
 
 
 @kernel
-def _take_step(work: Work, group: int) -> None:
-    stages, model = work.stages, work.model
-    first, end = blocks_of(stages, group)
-    if not model.inputs_only:
-        for b in range(first, end):
-            extend_to_rows(work, b, stages.step[b])
-            for k in range(bounded_in(model, b)):
-                r = model.bounded[k]
-                if not is_input(model, r):
-                    work.exact.mu[b, r] += stages.weight[b, r] * (_held_residual(work, b, r) - stages.step[b, r])
-    add_step(work, group, 1.0)
-    evaluate_group(work, group, True)
+def _pose_next_set(rows: WorkingSet, group: int) -> None:
+    take_next_set(rows, group)
+    pose_group(rows.held, group)
 
 
 @kernel
-def _test_group(work: Work, group: int) -> None:
+def _test_group(rows: WorkingSet, group: int) -> None:
     """Propose to hold every violated bound, and to free every one whose multiplier has the wrong sign."""
-    measure_group(work, group)
-    model, rows, point = work.model, work.working_set, work.exact
-    adds = drops = general_changes = untidy = 0
-    worst_change = held_error = splat(0.0)
-    first, end = blocks_of(work.stages, group)
-    for b in range(first, end):
-        unit = units_at(work, b)
-        for k in range(bounded_in(model, b)):
-            r = model.bounded[k]
+    model, point, scales = rows.model, rows.point, rows.point.scales
+    adds = drops = general_changes = 0
+    worst_fault = splat(0.0)
+    first, end = blocks_of(model.stages, group)
+    for k in range(model.bounded_count):
+        r, changes_before = model.bounded[k], adds + drops
+        resolution, dual = scales.resolution[r], min(least_force(scales, r), _LOCAL_MARGIN * scales.dual[r])
+        for b in range(first, end):
             status, value = rows.status[b, r], point.value[b, r]
             lower, upper = bounds_of(model, b, r)
+            free, side, excess = status == 0.0, where(status > 0.0, 1.0, -1.0), maximum(lower - value, value - upper)
+            rows.proposal[b, r] = status
+            if not any_lane(~free | (excess > 0.0)):
+                continue
             l1, _, soft = penalties_of(model, b, r)
-            primal, dual = primal_scale(work, value, unit[r]), dual_scale(work, b, unit[r])
-            free, side = status == 0.0, where(status > 0.0, 1.0, -1.0)
-            force, excess = side * point.mu[b, r], maximum(lower - value, value - upper)
+            primal, force = minimum(_LOCAL_MARGIN * (1.0 + abs(value)), resolution), side * point.mu[b, r]
             fault = where(free, excess, where((lower == upper) & ~soft, 0.0, -force)) / where(free, primal, dual)
             remedy = where(free, where(value < lower, 1.0, -1.0), 0.0)
             if model.is_soft[r]:
-                overload = where(soft & ~free, (force - l1) / (dual + l1), 0.0)
+                overload = where(soft & ~free, (force - l1) / (dual + _TRUSTED * l1), 0.0)
                 inside = side * (value - where(status > 0.0, lower, upper)) / primal
                 beyond = abs(status) == 2.0
                 remedy = where(free & soft & (l1 == 0.0), 2.0 * remedy, where(overload > 0.0, 2.0 * side, remedy))
                 remedy = where(beyond, where(l1 > 0.0, side, 0.0), remedy)
                 fault = where(beyond, maximum(inside, -overload), maximum(overload, fault))
             wrong = fault > rows.threshold
-            rows.proposal[b, r] = where(wrong, remedy, status)
-            worst_change = maximum(where(wrong, fault, 0.0), worst_change)
-            adds += count_lanes(wrong & free)
-            drops += count_lanes(wrong & ~free)
-            untidy += any_lane(~free & (force < 0.0) & (lower != upper))
-            if is_input(model, r):
-                untidy += any_lane(on_bounds(work, value, lower, upper, unit[r]) != value)
-            else:
-                general_changes += count_lanes(wrong)
-                held_error = maximum(abs(_held_residual(work, b, r)) / primal, held_error)
-    tally = work.tally[group]
-    tally[ADDS], tally[DROPS], tally[GENERAL_CHANGES], tally[UNTIDY] = adds, drops, general_changes, untidy
-    tally[_WORST_CHANGE], tally[_HELD_ERROR] = lane_max(worst_change), lane_max(held_error)
+            rows.proposal[b, r], worst_fault = where(wrong, remedy, status), maximum(fault, worst_fault)
+            adds, drops = adds + count_lanes(wrong & free), drops + count_lanes(wrong & ~free)
+        general_changes += 0 if is_input(model, r) else adds + drops - changes_before
+    tally = set_tally_of(rows.tallies[group])
+    tally.adds, tally.drops, tally.general_changes = adds, drops, general_changes
+    tally.worst_fault = lane_max(worst_fault)
 
 
 @kernel
-def refine(work: Work) -> None:
-    """One more step with the same factors, on the residual of the last."""
-    if not work.model.inputs_only:
-        parallel_for(work.team, _pose_refinement, work, work.stages.groups)
-    solve_newton(work, False)
-    parallel_for(work.team, _take_step, work, work.stages.groups)
+def test_bounds(rows: WorkingSet) -> None:
+    groups = rows.model.stages.groups if rows.model.bounded_count > 0 else 0
+    if groups > 0:
+        parallel_for(rows.model.team, _test_group, rows, groups)
+    rows.drops, rows.changes, rows.general_changes, rows.worst_fault = 0, 0, 0, 0.0
+    for group in range(groups):
+        tally = set_tally_of(rows.tallies[group])
+        rows.drops, rows.changes = rows.drops + tally.drops, rows.changes + tally.adds + tally.drops
+        rows.general_changes += tally.general_changes
+        rows.worst_fault = max(rows.worst_fault, tally.worst_fault)
 
 
 @kernel
-def solve_working_set(work: Work) -> None:
+def solve_working_set(rows: WorkingSet) -> None:
     """Solve on the next set, and refine until the tests of its rows can be trusted."""
-    rows, errors, groups = work.working_set, work.errors, work.stages.groups
-    work.point = work.exact
-    parallel_for(work.team, _fix_group, work, groups)
-    solve_newton(work, True)
-    parallel_for(work.team, _take_step, work, groups)
-    rows.refinements, previous = 0, math.inf
-    while True:
-        gather_levels(work)
-        parallel_for(work.team, _test_group, work, groups)
-        gather_errors(work)
-        error = max(max(errors.dynamics, errors.stationarity), largest(work, _HELD_ERROR))
-        rows.equation_error = error if errors.worst < math.inf else math.inf
-        enough = max(1e-2 * rows.threshold, 1e-4 * min(largest(work, _WORST_CHANGE), 1.0))
-        if error <= enough or not rows.equation_error < 0.5 * previous or rows.refinements == _MOST_REFINEMENTS:
+    held = rows.held
+    parallel_for(rows.model.team, _pose_next_set, rows, held.stages.groups)
+    take_newton_step(held, 0)
+    test_bounds(rows)
+    while not (rows.changes > 0 and held.error <= _TRUSTED * min(rows.worst_fault, 1.0)):
+        if not refine(rows.refinement, rows.changes == 0):
             break
-        previous = error
-        rows.refinements += 1
-        refine(work)
-    rows.changes, rows.general_changes = total(work, ADDS) + total(work, DROPS), total(work, GENERAL_CHANGES)
+        test_bounds(rows)
+    # What contradictory rows or an overflow have left is no point to go on from.
+    rows.keep_mu = held.error < _TRUSTED
+    held.from_zero = 1 - rows.keep_mu
 
 
 @kernel
-def forget_rows(work: Work, group: int) -> None:
-    """After the list of bounded rows changed: clear what the rows outside it still carry."""
-    model, k = work.model, 0
-    first, end = blocks_of(work.stages, group)
-    for r in range(row_total(work)):
-        if k < model.bounded_count and model.bounded[k] == r:
-            k += 1
-            continue
-        for b in range(first, end):
-            if any_lane(work.stages.weight[b, r] != 0.0):
-                work.stages.stale[group, 0] = work.stages.count
-            work.stages.weight[b, r] = work.exact.mu[b, r] = work.working_set.status[b, r] = 0.0
+def _tidy_group(rows: WorkingSet, group: int) -> None:
+    """Put inputs inside their bounds, and drop multipliers that rounding gave the wrong sign."""
+    model, point = rows.model, rows.point
+    clip_inputs(point, group)
+    first, end = blocks_of(model.stages, group)
+    for b in range(first, end):
+        for k in range(bounded_in(model, b)):
+            r = model.bounded[k]
+            if any_lane(rows.status[b, r] * point.mu[b, r] < 0.0):
+                lower, upper = bounds_of(model, b, r)
+                wrong = (rows.status[b, r] * point.mu[b, r] < 0.0) & (lower != upper)
+                point.mu[b, r] = where(wrong, 0.0, point.mu[b, r])
+                tally_of(point.tallies[group]).tidied |= any_lane(wrong)
+
+
+@kernel
+def tidy_and_judge(rows: WorkingSet) -> None:
+    """Complete the errors of a point whose equations are judged."""
+    point, groups, tidied = rows.point, rows.model.stages.groups, rows.held.stages.proximal > 0.0
+    if rows.model.bounded_count > 0:
+        parallel_for(rows.model.team, _tidy_group, rows, groups)
+        for group in range(groups):
+            tidied |= tally_of(point.tallies[group]).tidied != 0
+    if tidied:
+        check(point)
+    else:
+        judge_bounds(point)

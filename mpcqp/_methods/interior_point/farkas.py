@@ -1,73 +1,95 @@
-"""The proof that a problem is infeasible. The last step is the candidate."""
+"""The proof that a problem is infeasible: multipliers, stationary with no cost, that no trajectory can satisfy.
 
-from ..._jit.kernel import kernel
-from ..._jit.team import parallel_for
-from ..._jit.vector import lane_max, lane_sum, maximum, splat, where
-from ..._linalg.products import vecmat
-from ..._riccati.stages import at_block, blocks_of
-from ..model import bounded_in, bounds_of, is_input, penalties_of
-from ..optimality.points import clear_group, copy_rows
-from ..state import Work, largest, scratch_of, total, units_at
-from .barrier import side_at, sides_in
+Only the multipliers of the hard state and mixed rows are taken as the candidate. The costates and the
+inputs' multipliers are worked out from them, backwards, so the proof holds at every stage's own scale:
+along a state that grows as 1.2^t, a residual that is tiny beside the largest multiplier proves nothing.
+"""
 
-_MARGIN, _TERMS, _DOUBT, _SIZE, _RESIDUAL, _STEEPEST = range(6)
-_EXACTNESS = 1e-9
+import math
+
+from ..._jit.kernel import inline, kernel
+from ..._jit.views import Floats
+from ..._riccati.pools import at_block
+from ..model import is_input, limits_at, scratch_of
+from ..optimality.iterate import Iterate, clear_group
+
+_EXACTNESS = 1e-9  # a sum this small beside its terms has cancelled, and a multiplier beside the largest is dust
+_ROUNDING = 1e-14  # of the margin's terms
+# What cannot be accounted for must not outweigh the margin on trajectories so many times as large as the iterate:
+_CANCELLED_REACH, _UNCANCELLED_REACH = 1e2, 1e6
+_WIDENING = 0.1  # times `tol`: the bounds stay infeasible if widened by so much. Less than that counts as met.
 
 
-@kernel
-def _test_farkas(work: Work, group: int) -> None:
-    """Multipliers that are stationary with no cost, and whose bounds no trajectory can meet."""
-    stages, model, ray = work.stages, work.model, work.farkas
-    nx, nz = stages.nx, stages.nx + stages.nu
-    residual = scratch_of(work, group)
-    margin = terms = doubt = size = worst = splat(0.0)
-    first, end = blocks_of(stages, group)
-    clear_group(work, ray, group)
-    elastic = work.barrier.elastic > 0.0  # then the multipliers stop at the penalty, and are the candidate themselves
-    copy_rows(ray.costate, work.point.costate if elastic else stages.costate, first, end + 1, nx)
-    for b in range(first, end):
-        mu, unit, ng = ray.mu[b], units_at(work, b), stages.row_count[b]
-        for k in range(sides_in(work, b)):
-            i, r, sign = side_at(work, b, k)
-            mu[r] += sign * (work.barrier.dual[i] if elastic else work.barrier.dual_step[i])
-        for i in range(nz):
-            residual[i] = -ray.costate[b, i] if i < nx else splat(0.0)
-        vecmat(residual, residual, ray.costate[b + 1], at_block(stages.dynamics, b), nz, nx)
-        for k in range(bounded_in(model, b) - 1, -1, -1):  # mixed rows first: inputs take up what is left
-            r = model.bounded[k]
-            lower, upper = bounds_of(model, b, r)
-            force = residual[r] if is_input(model, r) else mu[r]
-            bound = where(force > 0.0, lower, upper)
-            reach = abs(work.point.value[b, r]) + work.errors.primal_level * unit[r]
-            usable = (abs(bound) < 1e6 * reach) & ~penalties_of(model, b, r)[2]
-            mu[r] = where(usable, force, 0.0)
-            term = where(usable, force * bound, 0.0)
-            margin, terms, size = margin + term, terms + abs(term), maximum(abs(mu[r]) * unit[r], size)
-            if r < nz:
-                residual[r] -= mu[r]
-            elif r < nz + ng:
-                for i in range(nz):
-                    residual[i] -= mu[r] * at_block(stages.rows, b)[r - nz, i]
-        for i in range(nz):
-            worst = maximum(abs(residual[i]) * unit[i], worst)
-            doubt += abs(residual[i]) * (abs(work.point.value[b, i]) + work.errors.primal_level * unit[i])
-        for i in range(nx):
-            term = ray.costate[b + 1, i] * at_block(model.drift, b)[0, i]
-            margin, terms = margin + term, terms + abs(term)
-    tally = work.tally[group]
-    tally[_MARGIN], tally[_TERMS], tally[_DOUBT] = lane_sum(margin), lane_sum(terms), lane_sum(doubt)
-    tally[_SIZE], tally[_RESIDUAL] = lane_max(size), lane_max(worst)
+@inline
+def _subtract_rows(
+    proof: Iterate, point: Iterate, t: int, dust: float, sums: Floats, terms: Floats
+) -> tuple[float, float]:
+    """Take over the multipliers of stage t. Returns what they add to the margin, and what they ask of it."""
+    stages, model = point.stages, point.model
+    nz, b, lane, margin, needed = stages.nx + stages.nu, stages.place[t, 0], stages.place[t, 1], 0.0, 0.0
+    for k in range(model.bounded_count):
+        r = model.bounded[k]
+        lower, upper, l1, l2 = limits_at(model, b, r, lane)
+        mu, scale = point.mu.by_lane[b, r, lane], point.scales.primal[r]
+        bound = lower if mu > 0.0 else upper
+        is_far = math.copysign(1.0, mu) * (point.value.by_lane[b, r, lane] - bound) > _CANCELLED_REACH * scale
+        if is_input(model, r) or l1 + l2 > 0.0 or is_far or not abs(mu) * scale > dust:
+            continue
+        proof.mu.by_lane[b, r, lane], margin = mu, margin + mu * bound
+        needed += abs(mu) * (_WIDENING * model.tol * min(scale, 1.0 + abs(bound)) + _ROUNDING * abs(bound))
+        if r < nz:
+            sums[r], terms[r] = sums[r] - mu, terms[r] + abs(mu)
+        else:
+            normal, in_row = (
+                at_block(stages.rows.matrix, b).by_lane[r - nz, :, lane],
+                stages.rows.pattern.in_row[r - nz],
+            )
+            for n in range(1, in_row[0] + 1):
+                term = mu * normal[in_row[n]]
+                sums[in_row[n]], terms[in_row[n]] = sums[in_row[n]] - term, terms[in_row[n]] + abs(term)
+    return margin, needed
 
 
 @kernel
-def step_proves_infeasible(work: Work) -> bool:
-    """Whether the margin is beyond rounding, and beyond what a far larger trajectory makes of the residual."""
-    if work.model.inputs_only:
-        return False
-    parallel_for(work.team, _test_farkas, work, work.stages.groups)
-    margin, terms = total(work, _MARGIN), total(work, _TERMS)
-    for i in range(work.stages.nx):
-        term = work.farkas.costate.by_lane[0, i, 0] * work.model.x0[i]
-        margin, terms = margin + term, terms + abs(term)
-    exact = largest(work, _RESIDUAL) <= _EXACTNESS * largest(work, _SIZE)
-    return exact and margin > 1e-11 * terms + 1e2 * total(work, _DOUBT)
+def multipliers_prove_infeasible(proof: Iterate, point: Iterate) -> bool:
+    """`point` is judged. Leaves the certificate in the multipliers and costates of `proof`."""
+    stages, model, F = point.stages, point.model, point.model.dynamics_pattern
+    nx, nz, size = stages.nx, stages.nx + stages.nu, point.peaks.size[0]
+    sums = scratch_of(model, 0).scalars
+    terms, later = sums[nz:], sums[2 * nz :]
+    dust = margin = needed = largest_term = largest_left = 0.0
+    for k in range(model.bounded_count):
+        r = model.bounded[k]
+        dust = max(dust, 0.0 if model.is_soft[r] else _EXACTNESS * point.peaks.mu[0, r] * point.scales.primal[r])
+    for group in range(stages.groups):
+        clear_group(proof, group)
+    for i in range(nx):
+        later[i] = 0.0
+    for t in range(stages.count - 1, -1, -1):
+        b, lane = stages.place[t, 0], stages.place[t, 1]
+        for i in range(nz):
+            column, sums[i], terms[i] = at_block(stages.dynamics, b).by_lane[:, i, lane], 0.0, 0.0
+            for n in range(1, F.in_column[i, 0] + 1):
+                term = column[F.in_column[i, n]] * later[F.in_column[i, n]]
+                sums[i], terms[i] = sums[i] + term, terms[i] + abs(term)
+        gained, asked = _subtract_rows(proof, point, t, dust, sums, terms)
+        margin, needed = margin + gained, needed + asked
+        for i in range(nz):
+            reach, has_cancelled = size[i] + point.scales.primal[i], abs(sums[i]) <= _EXACTNESS * terms[i]
+            largest_term = max(largest_term, terms[i])
+            if i < nx:
+                term = later[i] * at_block(model.drift, b).by_lane[0, i, lane]
+                proof.costate.by_lane[b, i, lane] = later[i] = 0.0 if has_cancelled else sums[i]
+                term += later[i] * model.x0[i] if t == 0 else 0.0
+                left = sums[i] - later[i]
+            else:
+                lower, upper, _, _ = limits_at(model, b, i, lane)
+                bound = lower if sums[i] > 0.0 else upper
+                is_usable = abs(bound) <= (_CANCELLED_REACH if has_cancelled else _UNCANCELLED_REACH) * reach
+                proof.mu.by_lane[b, i, lane] = sums[i] if is_usable else 0.0
+                term, left = (sums[i] * bound, 0.0) if is_usable else (0.0, sums[i])
+            needed += _ROUNDING * abs(term) + abs(left) * reach * (
+                _CANCELLED_REACH if has_cancelled else _UNCANCELLED_REACH
+            )
+            margin, largest_left = margin + term, max(largest_left, abs(left))
+    return needed < margin < math.inf and largest_left <= _EXACTNESS * largest_term

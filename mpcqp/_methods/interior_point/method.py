@@ -1,159 +1,149 @@
-"""Mehrotra's predictor-corrector method, from an infeasible start.
-
-The duals are regularised about their current values. That caps the weights, so that equalities
-and dependent rows need no special case, and it does not move the solution.
-"""
+"""The interior-point method: a start, then steps, each followed by the tests that could end it."""
 
 import math
 
 from ..._jit.kernel import inline, kernel
+from ..._jit.record import Record
 from ..._jit.team import parallel_for
+from ..._jit.vector import splat, where
+from ..._jit.views import Vecs2
 from ..._riccati.engine import use_tree
+from ..._riccati.stages import blocks_of
+from ..codes import INACCURATE, INFEASIBLE, NEARLY_SOLVED, RUNNING, SOLVED, UNBOUNDED
+from ..model import is_input, row_total
 from ..optimality.descent_ray import step_proves_unbounded
-from ..optimality.kkt import NEGLIGIBLE, measure
-from ..optimality.points import keep_if_best, solve_newton
-from ..state import INACCURATE, INFEASIBLE, NEARLY_SOLVED, RUNNING, UNBOUNDED, Work, largest, total
-from ..units import set_curvature
-from .barrier import (
-    CURVATURES,
-    LINEAR_LEVEL,
-    PAIRS,
-    PENALTY,
-    PRODUCTS,
-    SHORTENING,
-    SIZE,
-    SLOPES,
-    VIOLATION,
-    centre_start,
-    complete_step,
-    list_sides,
-    pose_corrector,
-    pose_predictor,
-    pose_start,
-    survey_start,
-    take_step,
-)
-from .farkas import step_proves_infeasible
+from ..optimality.iterate import Iterate, clear_rows, copy_group
+from ..optimality.residuals import STEP_ALLOWANCE, judge_bounds, judge_equations, step_doubt
+from .barrier import Barrier, side_at, sides_in
+from .farkas import multipliers_prove_infeasible
+from .regularisation import balance_cap, start_regularisation
+from .start import find_start
+from .steps import predict_and_correct
 
-_FIRST_CAP, _LAST_CAP = 1e10, 1e14
-_ELASTIC_PENALTY = 1e12  # times the multipliers of the usual start
-_DAMPING = 1e-8
-_MOST_STALLS = 8
+_SUSPECT = 1e3  # times the start's scales: an iterate beyond this is worth the cost of testing as a proof
+_FIRST_GUESS, _LONG_STEP = 1e-3, 0.9  # earlier guesses fail more often than they save an iteration
+_SLACKNESS_WEIGHT = 1e-2  # slackness is the root of an error, and a guess can bear 0.3 of it
+_EXACT = 1e-3  # times `tol`: slackness at which a finish has nothing to add
+_WORTH_KEEPING = 1e-3  # until the error is this small, the last iterate is as good as any
+_TREE_SHARE = 1e-2  # of the worst error: only the tree leaves so much in the dynamics, where it lacks the digits
+_PATIENCE = 20  # iterations that do not halve the error; a descent ray can take as many to show
+
+
+class Path(Record):
+    barrier: Barrier
+    best: Iterate
+    farkas: Iterate  # these receive the proofs
+    ray: Iterate
+    least_error: float  # that of `best`
+    iterations_since_best: int
+    guess_below: float  # the error at which the active set is next worth a guess
 
 
 @kernel
-def start_interior_point(work: Work, again: bool) -> None:
-    """A second attempt damps the inputs, which lets a descent ray show. If the first never became
-    feasible, it is also elastic: hard rows get a huge l1 penalty, which gives the problem an interior.
-    """
-    barrier, units, groups = work.barrier, work.units, work.stages.groups
-    elastic = again and barrier.least_primal > work.settings.tol and not work.model.inputs_only
-    barrier.elastic, barrier.proximal = 1.0 if elastic else 0.0, _DAMPING if again else 0.0
-    work.point = work.interior
-    list_sides(work)
-    set_curvature(work.model, units, 1.0, 1e-2)
-    parallel_for(work.team, pose_start, work, groups)
-    solve_newton(work, True)
-    parallel_for(work.team, survey_start, work, groups)
-    violation, linear_level = largest(work, VIOLATION), largest(work, LINEAR_LEVEL)
-    size = largest(work, SIZE)
-    size = size if size > 0.0 else violation if violation > 0.0 else linear_level if linear_level > 0.0 else 1.0
-    level = max(float(units.quadratic), linear_level / size)
-    units.level, barrier.weight_cap = level if level > 0.0 else 1.0, _FIRST_CAP
-    barrier.size = max(min(violation, violation / units.level), max(0.1 * size, NEGLIGIBLE))
-    barrier.gap = max(10.0 * units.level * barrier.size * barrier.size, largest(work, PENALTY))
-    if elastic:
-        barrier.elastic = _ELASTIC_PENALTY * barrier.gap / barrier.size
-        barrier.gap *= _ELASTIC_PENALTY
-    barrier.length, barrier.stalls, barrier.short_steps = 0.0, 0, 0
-    barrier.least_error = barrier.least_gap = barrier.least_primal = math.inf
-    parallel_for(work.team, centre_start, work, groups)
-    barrier.pairs = total(work, PAIRS)
-    measure(work)
-    keep_if_best(work)
-
-
-@inline
-def _longest_step(work: Work, share: float) -> float:
-    return min(1.0, share / largest(work, SHORTENING))
-
-
-@inline
-def _gap_after(work: Work, length: float) -> float:
-    return work.barrier.gap + length * (total(work, SLOPES) + length * total(work, CURVATURES)) / work.barrier.pairs
-
-
-@inline
-def _predict_and_correct(work: Work) -> None:
-    barrier, groups = work.barrier, work.stages.groups
-    # That of the cost, and that of the barrier in directions where no bound is near.
-    units, from_barrier = work.units, barrier.gap / (barrier.size * barrier.size)
-    curvature = max(units.quadratic + from_barrier, 1e-6 * units.level)
-    barrier.regularisation = 1.0 / (barrier.weight_cap * curvature)
-    set_curvature(work.model, units, min(curvature, units.level), barrier.proximal)
-    parallel_for(work.team, pose_predictor, work, groups)
-    solve_newton(work, False)
-    parallel_for(work.team, complete_step, work, groups)
-    barrier.length = 1.0
-    if barrier.pairs > 0.0:
-        length = _longest_step(work, 1.0)
-        ratio = min(max(_gap_after(work, length) / barrier.gap, 0.0), 1.0)
-        barrier.target = ratio * ratio * ratio * barrier.gap
-        # Repeated short steps mean that the multipliers are far too small. Aim at a larger gap to let them grow.
-        short = min(0.1 * barrier.short_steps, 0.6)
-        if length < short and work.errors.violation > work.settings.tol:
-            barrier.target = min(short / length, 10.0) * barrier.gap
-        parallel_for(work.team, pose_corrector, work, groups)
-        solve_newton(work, False)
-        parallel_for(work.team, complete_step, work, groups)
-        barrier.length = _longest_step(work, 1.0 - min(max(0.1 * ratio, 1e-4), 1e-2))
-    parallel_for(work.team, take_step, work, groups)
-    barrier.gap = total(work, PRODUCTS) / max(barrier.pairs, 1.0)
-
-
-@inline
-def remaining_error(work: Work) -> float:
-    """The relative error does not fall towards an optimum of zero, nor along a dual ray. The gap does."""
-    barrier = work.barrier
-    if barrier.pairs == 0.0 or not work.model.linear_factor:
-        return work.errors.worst
-    return min(work.errors.worst, max(math.sqrt(barrier.gap / work.units.level) / barrier.size, 1e-7))
-
-
-@inline
-def _count_stalls(work: Work) -> None:
-    barrier, errors = work.barrier, work.errors
-    primal, gap = max(errors.violation, errors.dynamics), barrier.gap if errors.complementarity > 1e-6 else math.inf
-    improved = errors.worst < 0.9 * barrier.least_error or gap < 0.9 * barrier.least_gap
-    improved = improved or work.settings.tol < primal < 0.9 * barrier.least_primal
-    barrier.stalls = 0 if improved else barrier.stalls + 1
-    barrier.least_error, barrier.least_gap = min(barrier.least_error, errors.worst), min(barrier.least_gap, gap)
-    barrier.least_primal = min(barrier.least_primal, primal)
+def start_interior_point(path: Path) -> None:
+    find_start(path.barrier)
+    judge_equations(path.barrier.point)
+    judge_bounds(path.barrier.point)
+    start_regularisation(path.barrier)
+    path.least_error, path.iterations_since_best, path.guess_below = math.inf, 0, _FIRST_GUESS
 
 
 @kernel
-def interior_point_iteration(work: Work) -> int:
-    barrier, errors, tol = work.barrier, work.errors, work.settings.tol
-    violation, stationarity, dynamics = errors.violation, errors.stationarity, errors.dynamics
-    complementarity, gap = errors.complementarity, barrier.gap
-    _predict_and_correct(work)
-    measure(work)
-    keep_if_best(work)
+def _keep_group(path: Path, group: int) -> None:
+    copy_group(path.best, path.barrier.point, group)
+
+
+@inline
+def _is_infeasible(path: Path) -> bool:
+    """Worth testing once the multipliers of hard rows dwarf the cost."""
+    barrier, model, point, largest = path.barrier, path.barrier.model, path.barrier.point, 0.0
+    for k in range(model.bounded_count):
+        r = model.bounded[k]
+        largest = max(largest, 0.0 if is_input(model, r) else point.peaks.mu[0, r] * barrier.extent[r])
+    is_suspect = largest > _SUSPECT * barrier.cost_scale and point.errors.violation > 0.1 * model.tol
+    return is_suspect and multipliers_prove_infeasible(path.farkas, point)
+
+
+@inline
+def _is_unbounded(path: Path) -> bool:
+    """Worth testing once an input has gone far beyond its extent."""
+    barrier, stages, is_suspect = path.barrier, path.barrier.stages, False
+    for j in range(stages.nx, stages.nx + stages.nu):
+        is_suspect |= barrier.point.peaks.size[0, j] > _SUSPECT * barrier.extent[j]
+    has_cost = barrier.point.linear.address == barrier.model.linear.address
+    return is_suspect and has_cost and step_proves_unbounded(path.ray)
+
+
+@inline
+def _record_error(path: Path) -> float:
+    """The error that counts for "solved". The iterate is kept if it is the best so far."""
+    barrier, errors = path.barrier, path.barrier.point.errors
+    doubt = min(max(errors.imbalance, errors.slackness), step_doubt(barrier.point, barrier.moves))
+    error = max(max(errors.worst, doubt), errors.slackness / STEP_ALLOWANCE)
+    path.iterations_since_best += 1
+    if error < min(path.least_error, _WORTH_KEEPING):
+        path.iterations_since_best *= error > 0.5 * path.least_error
+        path.least_error = error
+        parallel_for(barrier.model.team, _keep_group, path, barrier.stages.groups)
+    return error
+
+
+@inline
+def _is_worth_a_guess(path: Path) -> bool:
+    """The active set shows once the error is small and the steps are long. Each guess waits for two more digits."""
+    barrier, errors, tol = path.barrier, path.barrier.point.errors, path.barrier.model.tol
+    error = max(errors.worst, _SLACKNESS_WEIGHT * errors.slackness * errors.slackness)
+    is_settled = min(barrier.primal_length, barrier.dual_length) >= _LONG_STEP or errors.worst <= tol
+    if not (is_settled and error <= path.guess_below):
+        return False
+    path.guess_below = 1e-2 * error if error > 1e-2 * tol else -1.0
+    return True
+
+
+@kernel
+def interior_point_iteration(path: Path) -> int:
+    barrier, point = path.barrier, path.barrier.point
+    errors, tol, dynamics, lag = point.errors, barrier.model.tol, point.errors.dynamics, barrier.lag
+    predict_and_correct(barrier)
+    judge_equations(point)
+    judge_bounds(point)
     if errors.worst == math.inf:
         return INACCURATE
-    if errors.dynamics > max(10.0 * dynamics, 1e-4):  # an exact step would have shrunk it
-        use_tree(work.engine, False)
-    if errors.violation > max(0.3 * violation, 0.1 * tol) and step_proves_infeasible(work):
+    if _is_infeasible(path):
         return INFEASIBLE
-    if remaining_error(work) <= work.progress.finish_below:
-        return NEARLY_SOLVED
-    is_stuck = errors.violation > max(0.3 * violation, 1e-13) or errors.complementarity > 0.5 * complementarity
-    if is_stuck and barrier.length > 0.9 and barrier.gap <= 0.1 * gap:  # only the regularisation can do that
-        barrier.weight_cap = min(10.0 * barrier.weight_cap, _LAST_CAP)
-    if errors.stationarity > max(0.5 * stationarity, tol) and work.model.linear_factor and step_proves_unbounded(work):
+    if _is_unbounded(path):
         return UNBOUNDED
-    barrier.short_steps += barrier.length < 0.5 and errors.violation > tol
-    _count_stalls(work)
-    return (
-        INACCURATE if barrier.stalls > (_MOST_STALLS if barrier.least_error < 1e-6 else 3 * _MOST_STALLS) else RUNNING
-    )
+    balance_cap(barrier, lag)
+    if errors.dynamics > max(0.5 * dynamics, max(0.1 * tol, _TREE_SHARE * errors.worst)):
+        use_tree(barrier.engine, False)
+    is_exact = _record_error(path) <= tol and errors.slackness <= _EXACT * tol
+    if not is_exact and _is_worth_a_guess(path):
+        return NEARLY_SOLVED
+    if path.least_error <= tol:
+        return SOLVED
+    return INACCURATE if path.least_error < math.inf and path.iterations_since_best > _PATIENCE else RUNNING
+
+
+@kernel
+def guess_statuses(barrier: Barrier, status: Vecs2, group: int) -> None:
+    """Hold the sides whose slack fell faster than their dual in the last step: a test without units."""
+    first, end = blocks_of(barrier.stages, group)
+    clear_rows(status, first, end, row_total(barrier.model))
+    for b in range(first, end):
+        for k in range(sides_in(barrier, b)):
+            i, r, sign = side_at(barrier, b, k)
+            guess = splat(sign)
+            if barrier.model.is_soft[r]:
+                grows = (
+                    barrier.excess_step[i] * barrier.excess_dual[i] > barrier.excess_dual_step[i] * barrier.excess[i]
+                )
+                guess = where(grows, 2.0 * sign, sign)
+            held = barrier.slack_step[i] * barrier.dual[i] < barrier.dual_step[i] * barrier.slack[i]
+            status[b, r] = where(held & (sign * barrier.point.mu[b, r] > 0.0), guess, status[b, r])
+
+
+@inline
+def typical_curvature(barrier: Barrier, r: int) -> float:
+    """A row's natural curvature, or what its multipliers show, if that is more."""
+    units = barrier.model.units
+    return max(units.level / (units.unit[r] * units.unit[r]), barrier.point.peaks.mu[0, r] / barrier.extent[r])

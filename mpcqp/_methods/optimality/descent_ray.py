@@ -1,61 +1,98 @@
-"""The proof that a cost has no minimum. The last step is the candidate."""
+"""The proof that a cost has no minimum: a direction from x_0 = 0 that descends and meets nothing.
+
+Only the inputs of the engine's step are taken as the candidate. The states are simulated from them,
+and every condition is compared with the terms that it is made of, so no scale can hide a miss.
+"""
 
 import math
 
-from ..._jit.kernel import kernel
-from ..._jit.team import parallel_for
-from ..._jit.vector import lane_max, lane_sum, maximum, splat, where
-from ..._linalg.products import matvec
-from ..._riccati.stages import at_block, blocks_of
-from ..model import bounded_in, bounds_of, penalties_of
-from ..state import Work, largest, scratch_of, total, units_at
-from .kkt import extend_to_rows
-from .points import clear_group, copy_rows
+from ..._jit.kernel import inline, kernel
+from ..._jit.vector import lane_max, maximum, splat
+from ..._jit.views import Floats
+from ..._linalg.sparse import Pattern, row_bound
+from ..._riccati.pools import Pool, at_block
+from ..model import limits_at, scratch_of
+from .iterate import Iterate, clear_group
 
-_MARGIN, _TERMS, _DOUBT, _SIZE, _RESIDUAL, _STEEPEST = range(6)
-_EXACTNESS = 1e-9
+_EXACTNESS = 1e-9  # weights are accepted as semidefinite to this share, so flatness cannot be told more finely
+# Inputs this small beside the largest belong to the rest of the step. A ray that dies away needs the fine sieve.
+_FINE_DUST, _COARSE_DUST = 1e-11, 1e-4
+_LEAST_DESCENT = 1e-7  # of the slope's terms: clear of what `_EXACTNESS` lets through
 
 
 @kernel
-def _test_descent_ray(work: Work, group: int) -> None:
-    """A direction from x_0 = 0 that follows the dynamics, meets no bound, has no curvature and descends."""
-    stages, model, ray = work.stages, work.model, work.ray
+def _row_at(pool: Pool, pattern: Pattern, b: int, lane: int, i: int, z: Floats) -> tuple[float, float]:
+    """A row of one stage's matrix times z, and the sum of its terms' magnitudes."""
+    row, total, terms = at_block(pool, b).by_lane[i, :, lane], 0.0, 0.0
+    for k in range(1, pattern.in_row[i, 0] + 1):
+        term = row[pattern.in_row[i, k]] * z[pattern.in_row[i, k]]
+        total, terms = total + term, terms + abs(term)
+    return total, terms
+
+
+@inline
+def _largest_input(ray: Iterate) -> float:
+    stages, largest = ray.stages, 0.0
+    for t in range(stages.count - 1):
+        for j in range(stages.nx, stages.nx + stages.nu):
+            move = stages.step.by_lane[stages.place[t, 0], j, stages.place[t, 1]]
+            largest = max(largest, abs(move) / ray.model.units.unit[j])
+    return largest
+
+
+@kernel
+def _is_ray(ray: Iterate, dust: float) -> bool:
+    stages, model, E = ray.stages, ray.model, ray.stages.rows.pattern
     nx, nz = stages.nx, stages.nx + stages.nu
-    image = scratch_of(work, group)
-    slope = terms = steepest = size = worst = splat(0.0)
-    first, end = blocks_of(stages, group)
-    clear_group(work, ray, group)
-    copy_rows(ray.value, stages.step, first, end + 1, nz)
-    for b in range(first, end):
-        direction, unit, linear = ray.value[b], units_at(work, b), at_block(model.linear, b)[0]
-        extend_to_rows(work, b, direction)
-        matvec(image, None, at_block(stages.hessian, b), direction, nz, nz)
+    z = scratch_of(model, 0).scalars
+    peak, following = z[nz:], z[2 * nz :]  # `peak` is the largest that each entry's terms have been so far
+    for group in range(stages.groups):
+        clear_group(ray, group)
+    for i in range(3 * nz):
+        z[i] = 0.0
+    slope = slope_terms = 0.0
+    for t in range(stages.count):
+        b, lane = stages.place[t, 0], stages.place[t, 1]
+        for j in range(nx, nz):
+            lower, upper, _, _ = limits_at(model, b, j, lane)
+            move = stages.step.by_lane[b, j, lane]
+            is_open = abs(lower if move < 0.0 else upper) == math.inf and t < stages.count - 1
+            z[j] = move if is_open and abs(move) > dust * model.units.unit[j] else 0.0
+            peak[j] = max(peak[j], abs(z[j]))
         for i in range(nz):
-            term = model.linear_factor * linear[i] * direction[i]
-            slope, terms, steepest = slope + term, terms + abs(term), maximum(abs(linear[i]) * unit[i], steepest)
-            size, worst = maximum(abs(direction[i]) / unit[i], size), maximum(1e3 * abs(image[i]) * unit[i], worst)
-        matvec(image, None, at_block(stages.dynamics, b), direction, nx, nz)
-        for i in range(nx):
-            worst = maximum(abs(image[i] - ray.value[b + 1, i]) / unit[i], worst)
-        for k in range(bounded_in(model, b)):
+            H, term = model.hessian_pattern, at_block(model.linear, b).by_lane[0, i, lane] * z[i]
+            if not abs(_row_at(stages.hessian, H, b, lane, i, z)[0]) <= _EXACTNESS * row_bound(H, i, peak):
+                return False
+            ray.value.by_lane[b, i, lane], slope, slope_terms = z[i], slope + term, slope_terms + abs(term)
+        for k in range(model.bounded_count):
             r = model.bounded[k]
-            lower, upper = bounds_of(model, b, r)
-            l1, l2, soft = penalties_of(model, b, r)
-            outwards = where(abs(where(direction[r] < 0.0, lower, upper)) < math.inf, abs(direction[r]), 0.0)
-            slope += l1 * outwards
-            worst = maximum(where(soft & (l2 == 0.0), 0.0, outwards / unit[r]), worst)
-    tally = work.tally[group]
-    tally[_MARGIN], tally[_TERMS], tally[_STEEPEST] = -lane_sum(slope), lane_sum(terms), lane_max(steepest)
-    tally[_SIZE], tally[_RESIDUAL] = lane_max(size), lane_max(worst)
+            lower, upper, l1, l2 = limits_at(model, b, r, lane)
+            move = z[r] if r < nz else _row_at(stages.rows.matrix, E, b, lane, r - nz, z)[0]
+            if abs(lower if move < 0.0 else upper) < math.inf:
+                slope += l1 * abs(move)
+                is_paid = l1 > 0.0 and l2 == 0.0
+                if not (is_paid or abs(move) <= _EXACTNESS * (peak[r] if r < nz else row_bound(E, r - nz, peak))):
+                    return False
+        for i in range(nx):
+            following[i], terms = _row_at(stages.dynamics, model.dynamics_pattern, b, lane, i, z)
+            peak[i] = max(peak[i], terms)
+        for i in range(nx):
+            z[i] = following[i]
+    for i in range(nz):
+        slope_terms += _linear_peak(ray, i) * peak[i]
+    return -math.inf < slope < -_LEAST_DESCENT * slope_terms
 
 
 @kernel
-def step_proves_unbounded(work: Work) -> bool:
-    """This shows only that there is no optimum. The caller must also know a feasible point."""
-    for i in range(work.stages.nx):
-        if work.stages.step.by_lane[0, i, 0] != 0.0:
-            return False
-    parallel_for(work.team, _test_descent_ray, work, work.stages.groups)
-    size, margin, slopes = largest(work, _SIZE), total(work, _MARGIN), largest(work, _STEEPEST)
-    exact = largest(work, _RESIDUAL) <= _EXACTNESS * size
-    return exact and margin > 1e-7 * total(work, _TERMS) and margin > 1e-7 * size * slopes and size < math.inf
+def step_proves_unbounded(ray: Iterate) -> bool:
+    """Leaves the direction in `ray`. It shows only that there is no optimum: a feasible point is needed too."""
+    largest = _largest_input(ray)
+    return _is_ray(ray, _FINE_DUST * largest) or _is_ray(ray, _COARSE_DUST * largest)
+
+
+@inline
+def _linear_peak(ray: Iterate, i: int) -> float:
+    linear, largest = ray.model.linear, splat(0.0)
+    for slot in range(linear.slots):
+        largest = maximum(abs(linear.values[slot, 0, i]), largest)
+    return lane_max(largest)

@@ -9,7 +9,7 @@ import numpy as np
 
 from ..._jit.cache import EntryPoint
 from ..._jit.record import Record
-from ..._methods.driver import COLD, SHIFTED, WARM
+from ..._methods.codes import COLD, SHIFTED, WARM
 from ..._methods.requests import HEADER
 from ..._problem.fields import FIELDS, Sizes, Structure
 from ..._problem.rules import INDEX

@@ -10,9 +10,8 @@ from ..._jit.cache import entry_point
 from ..._jit.kernel import ADDRESS, I32, Definition, call_task, inline, kernel, primitive
 from ..._jit.record import Record, record_at, zeros
 from ..._jit.views import Floats, floats_at
-from ..._methods.driver import COLD, SHIFTED, WARM
+from ..._methods.codes import COLD, RUNNING, SHIFTED, WARM
 from ..._methods.requests import RESUME, START, STOP, Request
-from ..._methods.state import RUNNING
 from ..._problem import rules
 from ..._problem.fields import ALL_BITS, BITS, INFINITE
 from ..._problem.problem import Problem

@@ -1,0 +1,89 @@
+"""An LDL' factorisation that grows and shrinks by one row at a time."""
+
+from .._jit.kernel import inline, kernel
+from .._jit.record import Record, vecs
+from .._jit.vector import LANES, LOG_LANES, lane_numbers, lane_sum, splat, where
+from .._jit.views import Vecs, Vecs2, vecs_from
+from .products import vecs_for
+
+
+class Ldl(Record):
+    size: int
+    columns: Vecs2  # [k]: column k of L, with zeros on and above the diagonal, and after the end, up to whole Vecs
+    pivots: Vecs  # D
+    scratch: Vecs
+
+
+def new_ldl(capacity: int) -> Ldl:
+    width = (capacity // LANES + 1) | 1  # room to read past the end, and an odd stride to spread over the cache
+    return Ldl(columns=vecs(capacity, width), pivots=vecs(width), scratch=vecs(width))
+
+
+@kernel
+def _solve_lower(ldl: Ldl, x: Vecs) -> None:
+    width = vecs_for(ldl.size)
+    for k in range(ldl.size - 1):
+        entry, column = x.scalars[k], ldl.columns[k]
+        for v in range((k + 1) >> LOG_LANES, width if entry != 0.0 else 0):
+            x[v] -= entry * column[v]
+
+
+@kernel
+def solve_ldl(ldl: Ldl, x: Vecs) -> None:
+    """In place. `x` must be finite up to a whole Vec."""
+    size, width, entries, L = ldl.size, vecs_for(ldl.size), x.scalars, ldl.columns.scalars
+    _solve_lower(ldl, x)
+    for v in range(width - 1, -1, -1):
+        first, end = LANES * v, min(LANES * (v + 1), size)
+        for k in range(end - 1, first - 1, -1):
+            later = splat(0.0)
+            for w in range(v + 1, width):
+                later += ldl.columns[k, w] * x[w]
+            total = entries[k] / ldl.pivots.scalars[k] - lane_sum(later)
+            for j in range(end - 1, k, -1):
+                total -= L[k, j] * entries[j]
+            entries[k] = total
+
+
+@kernel
+def append_row(ldl: Ldl, row: Vecs, diagonal: float, least_pivot: float) -> bool:
+    """Add a last row, which is overwritten. Returns whether its pivot had to be raised to `least_pivot`."""
+    size, pivot = ldl.size, diagonal
+    _solve_lower(ldl, row)
+    for k in range(size):
+        if size % LANES == 0:
+            ldl.columns[k, size >> LOG_LANES] = 0.0
+        ldl.columns.scalars[k, size] = entry = row.scalars[k] / ldl.pivots.scalars[k]
+        pivot -= entry * row.scalars[k]
+    ldl.columns[size, size >> LOG_LANES] = 0.0
+    ldl.pivots.scalars[size], ldl.size = pivot if pivot > least_pivot else least_pivot, size + 1
+    return not pivot > least_pivot
+
+
+@inline
+def _close_up(target: Vecs, source: Vecs, gap: int, first: int, size: int) -> None:
+    """Copy a column from the Vec of entry `first` on, leaving out entry `gap`."""
+    later = vecs_from(source.scalars[1:])
+    for v in range(first >> LOG_LANES, vecs_for(size - 1)):
+        place = lane_numbers() + LANES * v
+        target[v] = where(place < size - 1, where(place < gap, source[v], later[v]), 0.0)
+
+
+@kernel
+def remove_row(ldl: Ldl, index: int) -> None:
+    """What the row's column contributed goes to the later ones, as a positive update of rank one."""
+    size, width, pivots, update = ldl.size, vecs_for(ldl.size), ldl.pivots.scalars, ldl.scratch
+    share = pivots[index]
+    for v in range(index >> LOG_LANES, width):
+        update[v] = ldl.columns[index, v]
+    for k in range(index + 1, size):
+        entry, column = update.scalars[k], ldl.columns[k]
+        pivot = pivots[k] + share * entry * entry
+        ratio = share / pivot
+        share, pivots[k - 1] = ratio * pivots[k], pivot
+        for v in range((k + 1) >> LOG_LANES, width):
+            update[v] -= entry * column[v]
+            column[v] += (ratio * entry) * where(lane_numbers() > k - LANES * v, update[v], 0.0)
+    for k in range(size - 1):
+        _close_up(ldl.columns[k], ldl.columns[k + (k >= index)], index, max(k, index), size)
+    ldl.size = size - 1

@@ -1,0 +1,84 @@
+"""Derivatives of a solution: one more solve on its active set, with a loss's gradient as the linear cost.
+
+With the rows held at zero, no drift and x_0 = 0, the minimiser (z', λ', μ') of that problem gives the
+loss's derivative in every field. For x0 it is λ'_0. The problem has a solution even where held rows
+depend on each other, because zero satisfies them all.
+"""
+
+from ..._jit.kernel import inline, kernel
+from ..._jit.record import Record, zeros
+from ..._jit.team import parallel_for
+from ..._jit.vector import where
+from ..._riccati.engine import use_tree
+from ..._riccati.pools import Pool
+from ..._riccati.stages import blocks_of
+from ..model import bounds_of, penalties_of, row_total
+from ..optimality.iterate import Iterate, clear_rows, new_iterate
+from .held import Held, new_held, pose_group, set_curvature, take_newton_step
+from .refinement import Refinement, aim_of, new_refinement, refine, remainder
+
+_MOST_CONJUGATE_STEPS = 100  # there is no other method to hand over to, so only a bound on the time
+
+
+class Adjoint(Record):
+    held: Held
+    refinement: Refinement
+    point: Iterate  # the result
+    loss: Pool  # [0, z]: the caller writes the loss's gradient here
+    solution: Iterate  # ... and points this at a solution that is judged
+
+
+def new_adjoint(solved: Held, loss: Pool) -> Adjoint:
+    """It shares the engine and the penalties of `solved`, so the factors of its last set still hold."""
+    model = solved.model
+    # A derivative is often zero, so its errors are measured beside what the loss would do to free rows.
+    point = new_iterate(model, 1.0, linear=loss, drift=model.nothing, x0=zeros(model.stages.nx))
+    held = new_held(point, solved.engine, solved.penalty, offsets=0.0)
+    refinement = new_refinement(held, _MOST_CONJUGATE_STEPS)
+    return Adjoint(held=held, refinement=refinement, point=point, loss=loss, solution=solved.point)
+
+
+@inline
+def _hold_rows_on_bounds(adjoint: Adjoint, group: int) -> None:
+    """Whether or not they press on them: of rows that depend on each other, any may carry the multiplier."""
+    model, solution, scales = adjoint.held.model, adjoint.solution, adjoint.solution.scales
+    aim = aim_of(model.tol)
+    first, end = blocks_of(model.stages, group)
+    clear_rows(adjoint.held.status, first, end, row_total(model))
+    for k in range(model.bounded_count):
+        r = model.bounded[k]
+        for b in range(first, end):
+            value, mu = solution.value[b, r], solution.mu[b, r]
+            lower, upper = bounds_of(model, b, r)
+            l1, _, soft = penalties_of(model, b, r)
+            side = where(where(mu == 0.0, upper - value - (value - lower), mu) >= 0.0, 1.0, -1.0)
+            distance = where(side > 0.0, value - lower, upper - value) / scales.resolution[r]
+            # An interior-point iterate leaves both of a pair positive, and the smaller is the one that vanishes.
+            is_held = (distance <= aim) | (distance <= abs(mu) / scales.dual[r])
+            is_beyond = soft & ((l1 == 0.0) | ((-distance > aim) & (-distance * l1 > l1 - abs(mu))))
+            adjoint.held.status[b, r] = where(is_held, where(is_beyond, 2.0 * side, side), 0.0)
+
+
+@kernel
+def _pose_group(adjoint: Adjoint, group: int) -> None:
+    first, end = blocks_of(adjoint.held.stages, group)
+    clear_rows(adjoint.point.mu, first, end, row_total(adjoint.held.model))
+    _hold_rows_on_bounds(adjoint, group)
+    pose_group(adjoint.held, group)
+
+
+@kernel
+def solve_adjoint(adjoint: Adjoint) -> bool:
+    """Returns whether the result meets `tol`. If the tree lacks the digits, the serial engine takes over."""
+    held = adjoint.held
+    set_curvature(held, 0.0)
+    for _ in range(1 + held.engine.on_tree):
+        held.from_zero = 1
+        parallel_for(held.model.team, _pose_group, adjoint, held.stages.groups)
+        take_newton_step(held, 0)
+        while refine(adjoint.refinement, True):
+            pass
+        if held.error <= held.model.tol and remainder(held) <= 100.0 * held.model.tol:
+            return True
+        use_tree(held.engine, False)
+    return False

@@ -1,0 +1,1 @@
+"""A dual active-set method for few active rows, which never factors the horizon again."""

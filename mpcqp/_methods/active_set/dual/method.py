@@ -1,0 +1,291 @@
+"""The dual method's outer loop: solve the small QP, apply its forces to the horizon, look for new violations.
+
+The free problem, with only its equalities held, is factored once and kept in an engine of its own. So a
+step of a closed loop costs two or three solves, however its active set changes. The small QP works on
+the true values of its rows, which makes each pass a refinement of the last.
+"""
+
+import math
+
+from ...._jit.kernel import inline, kernel
+from ...._jit.record import Record
+from ...._jit.vector import any_lane, count_lanes, lane_max, lane_numbers, maximum, minimum, where
+from ...._riccati.engine import new_engine, newton_step
+from ...._riccati.stages import blocks_of, is_stale, mark_stale, stage_numbers, with_own_weights
+from ...codes import DECLINED, INACCURATE, RUNNING, SOLVED
+from ...model import Model, bounded_in, bounds_of, is_input, limits_at, penalties_of
+from ...optimality.iterate import aim_start, push_row
+from ..held import (
+    Held,
+    assess_group,
+    judge_held,
+    move_group,
+    new_held,
+    pose_group,
+    pull_rows,
+    set_curvature,
+    use_natural_penalties,
+)
+from ..refinement import aim_of, remainder
+from ..working_set import WorkingSet, take_next_set, tidy_and_judge
+from .candidates import Candidates, add_candidate, clear_candidates, complete_gram, new_candidates, place_of
+from .small_qp import (
+    SmallQp,
+    compliance_of,
+    force_limits,
+    gap_of,
+    let_go,
+    make_basic,
+    new_small_qp,
+    set_interval,
+    solve_small_qp,
+    update_values,
+)
+
+# Of the largest violation. Smaller ones wait for the next pass, since the Gram matrix is not exact to more digits.
+_RESOLVED_SHARE = 1e-6
+_MOST_PASSES = 20  # each is charged this share of the effort
+_MOST_IDLE_PASSES = 4  # without a change of the set; each gains six digits or so, unless the Gram matrix lacks them
+_SNAP = 0.1  # of the aim: a held input this near its bound is put on it, and the residuals can bear that
+
+
+class DualMethod(Record):
+    rows: WorkingSet  # holds the point, and the set from one solve to the next
+    model: Model
+    free: Held  # the equalities
+    candidates: Candidates
+    qp: SmallQp
+    effort: int  # what one solve may spend: about what the interior-point method would
+    passes: int
+    idle_passes: int
+    worst_fault: float  # the largest violation or gap, relative
+
+
+def new_dual_method(rows: WorkingSet, capacity: int, effort: int) -> DualMethod:
+    model = rows.model
+    free = new_held(rows.point, new_engine(with_own_weights(model.stages), [], model.team))
+    candidates = new_candidates(free.engine.serial, capacity)
+    qp = new_small_qp(candidates.gram, capacity)
+    return DualMethod(rows=rows, model=model, free=free, candidates=candidates, qp=qp, effort=effort)
+
+
+@kernel
+def _forget_candidates(dual: DualMethod) -> None:
+    clear_candidates(dual.candidates)
+    dual.qp.count = dual.qp.ldl.size = 0
+
+
+@kernel
+def _list_rows(dual: DualMethod, violated_too: bool) -> int:
+    """Make candidates of the rows that have a status, or are violated. Returns how many found no room."""
+    model, candidates, point, missing = dual.model, dual.candidates, dual.rows.point, 0
+    aim = aim_of(model.tol)
+    for group in range(model.stages.groups):
+        first, end = blocks_of(model.stages, group)
+        for b in range(first, end):
+            for k in range(bounded_in(model, b)):
+                r = model.bounded[k]
+                wanted = dual.rows.status[b, r] != 0.0
+                if violated_too:
+                    lower, upper = bounds_of(model, b, r)
+                    value = point.value[b, r]
+                    margin = aim * minimum(1.0 + abs(value), point.scales.resolution[r])
+                    wanted = wanted | (maximum(lower - value, value - upper) > margin)
+                wanted = wanted & (candidates.is_listed[b, r] == 0.0) & (dual.free.status[b, r] == 0.0)
+                if candidates.count + count_lanes(wanted) > candidates.capacity:
+                    missing += count_lanes(wanted)
+                elif any_lane(wanted):
+                    stages = where(wanted, stage_numbers(model.stages, group, b), -1.0)
+                    for _ in range(count_lanes(wanted)):
+                        t = lane_max(stages)
+                        add_candidate(candidates, int(t), r)
+                        stages = where(stages == t, -1.0, stages)
+    return missing
+
+
+@inline
+def _read_candidate(dual: DualMethod, i: int) -> None:
+    """Take its limits from the model, and its status and multiplier from the working set."""
+    qp, (b, r, lane) = dual.qp, place_of(dual.candidates, i)
+    qp.lower[i], qp.upper[i], qp.l1[i], qp.l2[i] = limits_at(dual.model, b, r, lane)
+    qp.status[i], qp.margin[i] = int(dual.rows.status.by_lane[b, r, lane]), 0.0
+    qp.mu[i] = qp.settled_mu[i] = dual.rows.point.mu.by_lane[b, r, lane]
+    if i >= qp.count:
+        qp.is_basic[i], qp.urgency.scalars[i] = 0, 1.0 / math.sqrt(qp.gram.scalars[i, i])
+    if qp.status[i] != 0:
+        side, (least, most) = 1.0 if qp.status[i] > 0 else -1.0, force_limits(qp, i)
+        qp.mu[i] = side * min(max(side * qp.mu[i], least), most)
+
+
+@inline
+def _should_be_basic(qp: SmallQp, i: int) -> bool:
+    return abs(qp.status[i]) == 1 or (qp.status[i] != 0 and qp.l2[i] > 0.0)
+
+
+@kernel
+def _adopt_candidates(dual: DualMethod, first: int) -> None:
+    """Bring the small QP in line with the working set, from candidate `first` on."""
+    qp, count = dual.qp, dual.candidates.count
+    qp.effort -= complete_gram(dual.candidates)
+    for i in range(first, count):
+        _read_candidate(dual, i)
+    qp.count = count
+    for k in range(qp.ldl.size - 1, -1, -1):
+        if not _should_be_basic(qp, qp.basic[k]) or qp.compliance[k] != compliance_of(qp, qp.basic[k]):
+            let_go(qp, k)
+    for i in range(first, count):
+        if _should_be_basic(qp, i) and not qp.is_basic[i] and make_basic(qp, i):
+            let_go(qp, qp.ldl.size - 1)
+            qp.status[i], qp.mu[i] = 0, 0.0
+
+
+@kernel
+def _review(dual: DualMethod) -> None:
+    """Read the candidates' values at the point, and find the worst fault among them."""
+    qp, point, tol, worst = dual.qp, dual.rows.point, dual.model.tol, 0.0
+    for i in range(qp.count):
+        b, r, lane = place_of(dual.candidates, i)
+        qp.value.scalars[i] = value = point.value.by_lane[b, r, lane]
+        resolution = min(1.0 + abs(value), point.scales.resolution[r])
+        harmless = 0.5 * tol * min(1.0 + abs(value), point.scales.primal[r])
+        is_borne = dual.passes > 0 and qp.margin[i] == qp.harmless[i]
+        qp.margin[i], qp.harmless[i] = harmless if is_borne else aim_of(tol) * resolution, harmless
+        set_interval(qp, i)
+        if qp.is_basic[i]:
+            fault = 100.0 * abs(gap_of(qp, i))  # held as closely as `remainder` asks
+        else:
+            fault = qp.margin[i] + max(qp.floor.scalars[i] - value, value - qp.ceiling.scalars[i])
+        if fault > qp.margin[i]:
+            worst = max(worst, fault / resolution)
+        if qp.mu[i] != qp.settled_mu[i]:
+            worst = max(worst, 1.0)
+    dual.worst_fault = worst
+
+
+@inline
+def _take_step(dual: DualMethod) -> None:
+    free, qp, point = dual.free, dual.qp, dual.rows.point
+    free.refinements = dual.passes
+    aim_start(point, dual.passes == 0)
+    newton_step(free.engine)
+    for group in range(free.stages.groups):
+        move_group(free, group)
+    for k in range(qp.ldl.size if dual.passes > 0 else 0):
+        i = qp.basic[k]
+        b, r, lane = place_of(dual.candidates, i)
+        bound = qp.lower[i] if qp.status[i] > 0 else qp.upper[i]
+        if is_input(dual.model, r) and abs(point.value.by_lane[b, r, lane] - bound) <= _SNAP * qp.margin[i]:
+            point.value.by_lane[b, r, lane] = bound
+    for group in range(free.stages.groups):
+        assess_group(free, group)
+    judge_held(free)
+
+
+@kernel
+def _hold_equalities(dual: DualMethod, group: int) -> None:
+    model = dual.model
+    first, end = blocks_of(model.stages, group)
+    for b in range(first, end):
+        for k in range(bounded_in(model, b)):
+            r = model.bounded[k]
+            lower, upper = bounds_of(model, b, r)
+            dual.free.status[b, r] = where((lower == upper) & ~penalties_of(model, b, r)[2], 1.0, 0.0)
+
+
+@inline
+def _start(dual: DualMethod) -> bool:
+    """Solve the free problem under the working set's multipliers. Returns whether the method can go on from there."""
+    free, rows, serial, groups = dual.free, dual.rows, dual.free.engine.serial, dual.free.stages.groups
+    use_natural_penalties(free)
+    set_curvature(free, 0.0)
+    for group in range(groups):
+        take_next_set(rows, group)
+        _hold_equalities(dual, group)
+        pose_group(free, group)
+    if is_stale(free.stages):
+        _forget_candidates(dual)
+        mark_stale(free.stages)
+        serial.singular = 0
+    if _list_rows(dual, False) > 0:
+        _forget_candidates(dual)
+        if _list_rows(dual, False) > 0:
+            return False
+    if serial.singular:
+        return False
+    _take_step(dual)
+    dual.qp.effort, dual.passes = dual.effort, 0
+    return not serial.singular
+
+
+@kernel
+def _apply_forces(dual: DualMethod) -> None:
+    """Give the working set the small QP's statuses and multipliers, and pose what that changes."""
+    qp, point, stages = dual.qp, dual.rows.point, dual.free.stages
+    for i in range(qp.count):
+        b, r, lane = place_of(dual.candidates, i)
+        change = qp.mu[i] - point.mu.by_lane[b, r, lane]
+        dual.rows.status.by_lane[b, r, lane] = qp.status[i]
+        if change != 0.0:
+            point.mu.by_lane[b, r, lane] = qp.mu[i]
+            push_row(stages, b, r, where(lane_numbers() == lane, change, 0.0))
+    for group in range(stages.groups):
+        pull_rows(dual.free, group)
+
+
+@inline
+def _look_for_violations(dual: DualMethod, first: int) -> bool:
+    """Returns whether there is room for all of them, if need be in place of the candidates that are free."""
+    if _list_rows(dual, True) > 0:
+        _forget_candidates(dual)
+        first = 0
+        if _list_rows(dual, True) > 0:
+            return False
+    if first < dual.candidates.count:
+        _adopt_candidates(dual, first)
+    _review(dual)
+    return True
+
+
+@inline
+def _verdict(dual: DualMethod) -> int:
+    free, tol = dual.free, dual.model.tol
+    is_last = dual.idle_passes >= _MOST_IDLE_PASSES
+    if is_last or (dual.worst_fault == 0.0 and remainder(free) <= aim_of(tol)):
+        if free.doubt > tol or max(free.gap, 1e-2 * dual.worst_fault) > aim_of(tol):
+            return INACCURATE
+        tidy_and_judge(dual.rows)
+        return SOLVED if dual.rows.point.errors.worst <= tol else INACCURATE
+    return RUNNING if free.error < math.inf else INACCURATE
+
+
+@inline
+def start_dual_method(dual: DualMethod) -> None:
+    """After `start_active_set`."""
+    dual.passes, dual.idle_passes, dual.free.from_zero = 0, 0, 1
+
+
+@kernel
+def dual_iteration(dual: DualMethod) -> int:
+    """DECLINED means that too many rows are wrong, or that the cost is not strictly convex."""
+    qp = dual.qp
+    if dual.passes == 0:
+        if not (_start(dual) and _look_for_violations(dual, 0)):
+            return DECLINED
+        outcome = _verdict(dual)
+        if outcome != RUNNING:
+            return outcome
+    resolved = _RESOLVED_SHARE * min(dual.worst_fault, 1.0) / aim_of(dual.model.tol)
+    for i in range(qp.count):
+        if resolved > 1.0 and qp.margin[i] != qp.harmless[i]:
+            margin, qp.margin[i] = qp.margin[i], resolved * qp.margin[i]
+            set_interval(qp, i)
+            qp.margin[i] = margin
+        update_values(qp, i)
+    qp.effort -= dual.effort // _MOST_PASSES
+    steps = solve_small_qp(qp)
+    if steps < 0:
+        return INACCURATE
+    dual.passes, dual.idle_passes = dual.passes + 1, 0 if steps else dual.idle_passes + 1
+    _apply_forces(dual)
+    _take_step(dual)
+    return _verdict(dual) if _look_for_violations(dual, qp.count) else INACCURATE

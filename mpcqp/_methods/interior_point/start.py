@@ -1,0 +1,186 @@
+"""The first iterate: the minimiser of the cost plus a spring from every bound, with room on all sides.
+
+A start whose products are small beside the way to the optimum can only creep, whereas one that is a
+hundred times too large costs an iteration. So the scales here are generous. They are measured from
+the plant at rest at x0, which makes them the same wherever its origin is.
+"""
+
+import math
+
+from ..._jit.kernel import inline, kernel
+from ..._jit.team import parallel_for
+from ..._jit.vector import count_lanes, lane_max, maximum, minimum, splat, sqrt, where
+from ..._riccati.engine import newton_step
+from ..._riccati.rows import extend_to_rows
+from ..._riccati.stages import blocks_of, mark_stale, stage_numbers
+from ..model import bounds_of, penalties_of, row_total
+from ..optimality.iterate import add_step, aim_start, clear_group, clear_rows, push_row
+from ..optimality.residuals import evaluate_group, judge_equations, survey_group
+from ..optimality.scales import NEGLIGIBLE, gather
+from .barrier import ABSENT, EQUALITY, Barrier, barrier_tally_of, distance_of, list_sides, side_at, sides_in
+from .steps import gather_gap, move_group
+
+_PROXIMAL = 1e-6  # of the springs' curvature, for inputs that neither a cost nor a bound holds
+_GAP_SHARE = 0.3  # of the cost's scale; the count of iterations hardly changes from 0.1 to 3
+_VIOLATION_ROOM, _DISTANCE_ROOM = 1.5, 0.5  # Mehrotra's factors for shifting the slacks
+_LEAST_ROOM = 1e-2  # of the extent, for a row that lies on its bound at every stage
+
+
+@kernel
+def _survey_bounds(barrier: Barrier, group: int) -> None:
+    model, paid = barrier.model, splat(0.0)
+    first, end = blocks_of(barrier.stages, group)
+    for r in range(row_total(model)):
+        width = violation = distance = splat(0.0)
+        for b in range(first, end):
+            lower, upper = bounds_of(model, b, r)
+            l1, l2, soft = penalties_of(model, b, r)
+            above, below = barrier.point.value[b, r] - lower, upper - barrier.point.value[b, r]
+            nearest = minimum(above, below)
+            excess = maximum(-nearest, 0.0)
+            if not model.units.is_reached[r]:  # a penalty that no input can avoid does not bear on the others
+                excess = where(soft, 0.0, excess)
+            width = maximum(where(upper - lower < math.inf, upper - lower, 0.0), width)
+            violation, paid = maximum(excess, violation), maximum(excess * (l1 + l2 * excess), paid)
+            distance = maximum(where(nearest < math.inf, abs(nearest), 0.0), distance)
+        barrier.widths[group, r], barrier.violations[group, r] = lane_max(width), lane_max(violation)
+        barrier.distances[group, r] = lane_max(distance)
+    barrier_tally_of(barrier.tallies[group]).penalty = lane_max(paid)
+
+
+@kernel
+def _rest_group(barrier: Barrier, group: int) -> None:
+    """Every state at x0, and every input at zero."""
+    stages, point = barrier.stages, barrier.point
+    clear_group(point, group)
+    first, end = blocks_of(stages, group)
+    for b in range(first, end + 1):
+        for i in range(stages.nx):
+            point.value[b, i] = where(stage_numbers(stages, group, b) < stages.count, point.x0[i], 0.0)
+    evaluate_group(point, group)
+    survey_group(point, group)
+    _survey_bounds(barrier, group)
+
+
+@inline
+def _find_extents(barrier: Barrier) -> None:
+    """From what pulls the plant away from rest: the cost's slope, the dynamics and the bounds."""
+    stages, units, peaks = barrier.stages, barrier.model.units, barrier.point.peaks
+    nx, nz, rows, groups = stages.nx, stages.nx + stages.nu, row_total(barrier.model), stages.groups
+    slope, defect = peaks.residual[0], peaks.defect[0]
+    width, violation = gather(barrier.widths, groups, rows), gather(barrier.violations, groups, rows)
+    size = 0.0  # in natural units
+    for r in range(rows):
+        move = max(violation[r], defect[r]) if r < nx else violation[r]
+        if r < nz and slope[r] > 0.0:
+            heaviest = barrier.model.hessian_pattern.magnitude[r, r]
+            drawn = slope[r] / max(heaviest, units.stiffness[r]) if heaviest > 0.0 else math.inf
+            drawn = min(drawn, width[r]) if width[r] > 0.0 else drawn
+            move = max(move, drawn if drawn < math.inf else 0.0)
+        size = max(size, move / units.unit[r])
+    size = max(size, NEGLIGIBLE) if size > 0.0 else 1.0
+    cost = 0.0
+    for r in range(rows):
+        extent = size * units.unit[r]
+        barrier.extent[r] = extent = min(extent, max(width[r], violation[r])) if width[r] > 0.0 else extent
+        if r < nz:
+            curvature = units.energy[r] * units.energy[r] if units.quadratic else 0.0
+            cost = max(cost, extent * (slope[r] + curvature * extent))
+    barrier.cost_scale = cost if cost > 0.0 else size * size
+    if not units.quadratic:
+        units.level = barrier.cost_scale / (size * size)
+
+
+@inline
+def _spring(barrier: Barrier, r: int) -> float:
+    return barrier.cost_scale / (barrier.extent[r] * barrier.extent[r])
+
+
+@kernel
+def _pose_springs(barrier: Barrier, group: int) -> None:
+    """A far bound pulls only as hard as one at the row's extent, so that an idle 1e19 does no harm."""
+    stages = barrier.stages
+    first, end = blocks_of(stages, group)
+    clear_rows(stages.weight, first, end, row_total(barrier.model))
+    for b in range(first, end):
+        for k in range(sides_in(barrier, b)):
+            _, r, sign = side_at(barrier, b, k)
+            distance = distance_of(barrier, b, r, sign)
+            weight = where(distance < math.inf, _spring(barrier, r), 0.0)
+            stages.weight[b, r] += weight
+            push_row(stages, b, r, -sign * weight * minimum(distance, barrier.extent[r]))
+
+
+@kernel
+def _follow_springs(barrier: Barrier, group: int) -> None:
+    add_step(barrier.point, group, 1.0, 0.0)
+    first, end = blocks_of(barrier.stages, group)
+    for b in range(first, end):
+        extend_to_rows(barrier.stages.rows, b, barrier.point.value[b])
+    _survey_bounds(barrier, group)
+
+
+@kernel
+def _centre_group(barrier: Barrier, group: int) -> None:
+    """Add each row's `distances[0]` to its slacks, and make every product `barrier.gap`."""
+    model, gap, pairs = barrier.model, barrier.gap, 0
+    first, end = blocks_of(barrier.stages, group)
+    for b in range(first, end):
+        for k in range(sides_in(barrier, b)):
+            i, r, sign = side_at(barrier, b, k)
+            lower, upper = bounds_of(model, b, r)
+            l1, l2, soft = penalties_of(model, b, r)
+            distance, is_equality = distance_of(barrier, b, r, sign), (lower == upper) & ~soft
+            paired, slack = (distance < math.inf) & ~is_equality, maximum(distance, 0.0) + barrier.distances[0, r]
+            if model.is_soft[r]:
+                # The spare excess at which the penalty's slope balances both barriers.
+                beyond = maximum(-distance, 0.0)
+                slope = l1 + l2 * beyond
+                spare = 4.0 * gap / (slope + sqrt(slope * slope + 8.0 * l2 * gap))
+                excess = where(soft & paired, beyond + spare, 0.0)
+                slack = where(soft, maximum(model.units.is_reached[r] * slack, maximum(distance, 0.0) + spare), slack)
+                barrier.excess[i], barrier.excess_dual[i] = excess, where(paired & (l1 > 0.0), gap / excess, 0.0)
+                barrier.excess_step[i] = barrier.excess_dual_step[i] = 0.0
+                pairs += count_lanes(paired & (l1 > 0.0))
+            barrier.slack[i] = where(paired, slack, where(is_equality, EQUALITY if sign > 0.0 else ABSENT, ABSENT))
+            barrier.dual[i], barrier.slack_step[i], barrier.dual_step[i] = where(paired, gap / slack, 0.0), 0.0, 0.0
+            pairs += count_lanes(paired)
+    barrier_tally_of(barrier.tallies[group]).pairs = pairs
+    move_group(barrier, group)
+
+
+@inline
+def _find_gap(barrier: Barrier) -> None:
+    """Leaves in `distances[0]` the room that each row's slacks get."""
+    groups, rows = barrier.stages.groups, row_total(barrier.model)
+    violation, room = gather(barrier.violations, groups, rows), gather(barrier.distances, groups, rows)
+    for r in range(rows):
+        extent = barrier.extent[r]
+        room[r] = max(_VIOLATION_ROOM * violation[r], _DISTANCE_ROOM * min(max(room[r], _LEAST_ROOM * extent), extent))
+    barrier.gap = _GAP_SHARE * barrier.cost_scale
+    for group in range(groups):
+        barrier.gap = max(barrier.gap, barrier_tally_of(barrier.tallies[group]).penalty)
+
+
+@kernel
+def find_start(barrier: Barrier) -> None:
+    stages, team, units = barrier.stages, barrier.model.team, barrier.model.units
+    list_sides(barrier)
+    parallel_for(team, _rest_group, barrier, stages.groups)
+    judge_equations(barrier.point)
+    _find_extents(barrier)
+    for i in range(stages.nx + stages.nu):
+        stages.curvature[i] = units.quadratic * units.energy[i] * units.energy[i] + _spring(barrier, i)
+    stages.proximal = _PROXIMAL
+    parallel_for(team, _pose_springs, barrier, stages.groups)
+    mark_stale(stages)
+    aim_start(barrier.point, False)
+    newton_step(barrier.engine)
+    parallel_for(team, _follow_springs, barrier, stages.groups)
+    _find_gap(barrier)
+    barrier.primal_length = barrier.dual_length = 0.0
+    parallel_for(team, _centre_group, barrier, stages.groups)
+    barrier.pairs = 0
+    for group in range(stages.groups):
+        barrier.pairs += barrier_tally_of(barrier.tallies[group]).pairs
+    gather_gap(barrier)

@@ -1,0 +1,134 @@
+"""A primal and dual point with what is known about it, and what the methods do to one."""
+
+from ..._jit.kernel import inline, kernel
+from ..._jit.record import Record, vecs
+from ..._jit.tally import new_tallies, tally_in
+from ..._jit.vector import Vec
+from ..._jit.views import Floats, Floats2, Vecs2
+from ..._riccati.pools import Pool, at_block
+from ..._riccati.stages import Stages, block_count, blocks_of
+from ..model import Model, row_total
+from .scales import LEAST_SIZE, Peaks, Scales, new_peaks, new_scales
+
+
+class Errors(Record):
+    """The first four are the relative residuals that "solved" promises. The next two are far stricter."""
+
+    dynamics: float
+    stationarity: float
+    violation: float
+    complementarity: float
+    imbalance: float  # how far the residuals of the equations could move a row, beside its motion
+    slackness: float  # the same for multipliers away from their bounds
+    worst: float  # of the first four; infinite if anything is not finite
+    objective: float
+
+
+class KktTally(Record):
+    cost: float
+    checksum: float
+    gradient_level: float  # of the cost, in natural units
+    slope_level: float  # ... and of its linear part
+    largest_term: float
+    dynamics: float
+    violation: float
+    complementarity: float
+    slackness: float
+    tidied: int
+
+
+tally_of = tally_in(KktTally)
+
+
+class Iterate(Record):
+    model: Model
+    stages: Stages
+    linear: Pool  # these three are the model's, unless another problem with its matrices is being solved
+    drift: Pool
+    x0: Floats
+    value: Vecs2  # [block, row]
+    mu: Vecs2  # [block, row]
+    costate: Vecs2  # [block, x]
+    peaks: Peaks
+    scales: Scales
+    errors: Errors
+    tallies: Floats2
+
+
+def new_iterate(model: Model, least_size: float = LEAST_SIZE, **other_problem: object) -> Iterate:
+    stages = model.stages
+    blocks, rows = block_count(stages), stages.nx + stages.nu + stages.ng
+    return Iterate(
+        model=model,
+        stages=stages,
+        value=vecs(blocks, rows),
+        mu=vecs(blocks, rows),
+        costate=vecs(blocks, stages.nx),
+        peaks=new_peaks(stages.groups, rows),
+        scales=new_scales(rows, least_size),
+        errors=Errors(),
+        tallies=new_tallies(KktTally, stages.groups),
+        **dict(linear=model.linear, drift=model.drift, x0=model.x0) | other_problem,
+    )
+
+
+@kernel
+def copy_rows(target: Vecs2, source: Vecs2, first: int, end: int, rows: int) -> None:
+    for b in range(first, end):
+        for r in range(rows):
+            target[b, r] = source[b, r]
+
+
+@kernel
+def clear_rows(target: Vecs2, first: int, end: int, rows: int) -> None:
+    for b in range(first, end):
+        for r in range(rows):
+            target[b, r] = 0.0
+
+
+@kernel
+def clear_group(point: Iterate, group: int) -> None:
+    first, end = blocks_of(point.stages, group)
+    clear_rows(point.value, first, end + 1, row_total(point.model))
+    clear_rows(point.mu, first, end, row_total(point.model))
+    clear_rows(point.costate, first, end + 1, point.stages.nx)
+
+
+@kernel
+def copy_group(target: Iterate, source: Iterate, group: int) -> None:
+    first, end = blocks_of(source.stages, group)
+    copy_rows(target.value, source.value, first, end + 1, row_total(source.model))
+    copy_rows(target.mu, source.mu, first, end, row_total(source.model))
+    copy_rows(target.costate, source.costate, first, end + 1, source.stages.nx)
+
+
+@kernel
+def add_step(point: Iterate, group: int, primal_length: float, dual_length: float) -> None:
+    """Move z and λ along the engine's step."""
+    stages = point.stages
+    first, end = blocks_of(stages, group)
+    for b in range(first, end + 1):
+        z, step = point.value[b], stages.step[b]
+        for i in range(stages.nx + stages.nu if b < end else stages.nx):
+            z[i] += primal_length * step[i]
+        for i in range(stages.nx):
+            point.costate[b, i] += dual_length * stages.costate[b, i]
+
+
+@inline
+def push_row(stages: Stages, b: int, r: int, force: Vec) -> None:
+    """Subtract `force` times the normal of row r from the engine's gradient."""
+    nz, gradient = stages.nx + stages.nu, stages.gradient[b]
+    if r < nz:
+        gradient[r] -= force
+    else:
+        normal, in_row = at_block(stages.rows.matrix, b)[r - nz], stages.rows.pattern.in_row[r - nz]
+        for k in range(1, in_row[0] + 1):
+            gradient[in_row[k]] -= force * normal[in_row[k]]
+
+
+@inline
+def aim_start(point: Iterate, from_zero: bool) -> None:
+    """A step from zero has to reach x0; a later one must leave it alone."""
+    for i in range(point.stages.nx):
+        point.stages.start[i] = point.x0[i] if from_zero else 0.0
