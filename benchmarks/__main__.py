@@ -12,7 +12,7 @@ from llvmlite.binding import get_host_cpu_name
 
 import mpcqp
 
-from . import cold, engines, exported, kernels, loops, overheads, plants
+from . import cold, controllers, engines, exported, kernels, loops, overheads, plants
 from .harness import Report
 from .soak.run import soak
 
@@ -22,6 +22,8 @@ PARTS = {
     "growth": cold.growth,
     "loops": loops.closed_loops,
     "plants": plants.published_plants,
+    "calls": controllers.calls,
+    "blocking": controllers.blocking,
     "engines": engines.wall_time,
     "paper": engines.paper_experiment,
     "kernels": kernels.arithmetic,

@@ -198,6 +198,16 @@ def test_plots_show_limits_references_and_steps():
         (dict(Qy=0, QN="lqr", D=0, R=0), "stabilising LQR"),
         (dict(ymax=1), "did you mean 'y_max'"),
         (dict(on_failure="ignore"), "on_failure"),
+        (dict(control_horizon=16), "must not exceed the horizon"),
+        (dict(control_horizon=2, blocks=[1]), "give one"),
+        (dict(blocks=[2, 0]), "each of blocks must be at least 1"),
+        (dict(blocks=[15, 1]), "start within the horizon"),
+        (dict(blocks=[2], rate_min=0.1), "allow a rate of zero"),
+        (dict(gN_max=1), "gN_max needs CN"),
+        (dict(u_max=np.ones(40)), "pass mpcqp.Preview"),
+        (dict(u_min=mpcqp.Preview([0, 0, 2]), u_max=1), "u_min must not exceed u_max"),
+        (dict(u_l1=1, method="active_set"), "but u_l1 needs more"),
+        (dict(observer="kalman"), "observer must be"),
     ],
 )
 def test_bad_options(options, words):
@@ -237,3 +247,68 @@ def test_rounding_errors_at_rest_do_not_make_a_hard_limit_infeasible():
 def test_a_huge_penalty_on_a_tiny_violation_that_no_input_can_avoid():
     mpc = mpcqp.Controller(**CART, Q=[100, 0], R=0.001, u_min=-1, u_max=1, x_min=[0, -5], x_soft_l1=1e8)
     assert mpcqp.simulate(mpc, [2, 0], 300, process_noise=1e-9, seed=0).x[:, 0].min() > -1e-7
+
+
+def test_the_lqr_holds_the_last_row_of_d():
+    assert mpcqp.Controller(1, 1, Q=1, R=1, horizon=2, QN="lqr", d=[0, 0, 1])(0) == pytest.approx(-0.1459, abs=1e-4)
+
+
+def test_lqr_with_dead_time_prices_and_blocking_is_the_infinite_horizon():
+    plant, options = (
+        mpcqp.Plant(A, B, C, delay=2),
+        dict(Qy=10, R=0.1, u_price=0.3, d=[[0, 0], [0, 0], [0, 0], [0, 0.1]]),
+    )
+    short = mpcqp.Controller(plant, horizon=3, QN="lqr", blocks=[2, 1], **options)
+    np.testing.assert_allclose(short(X0), mpcqp.Controller(plant, horizon=300, blocks=[2] + [1] * 298, **options)(X0))
+
+
+def test_row_vectors_as_matlab_saves_them():
+    flat = dict(Q=[1, 2], y_ref=np.arange(9.0), u_price=np.arange(4.0), blocks=[2, 3], CN=[1, 0], gN_max=[5], E=[0, 1])
+    flat |= dict(x_max=[9, 0.5], Qy=np.arange(15.0), d=[0.1, 0.2, 0])
+    rows = {name: np.array([value], float) for name, value in flat.items()}
+    assert controller(**rows)(X0[None]) == controller(**flat)(X0)
+
+
+@pytest.mark.parametrize("more", [{}, dict(y_max=0.55, R_rate=1), dict(y_max=0.55, y_soft_l2=9, blocks=[1, 4])])
+def test_values_that_overwrite_the_old_equal_a_new_controller(more):
+    rng, options = np.random.default_rng(0), dict(A=A, B=B, C=C, horizon=15, Qy=10, R=0.1) | more
+    mpc, u = mpcqp.Controller(**options), np.zeros(1)
+    for k in range(6):
+        new = dict(A=A + 0.01 * rng.normal(size=(15, 2, 2) if k > 2 else (2, 2)), B=B * (1 + 0.1 * k))
+        signals = dict(y_ref=rng.normal(size=(7, 1)), d=0.01 * rng.normal(size=2))
+        kept, problem = mpc.solution, mpc.solution and mpc.solution.problem.A.copy()
+        mpc.update(**new)
+        with pytest.raises(ValueError, match="B must be finite"):
+            mpc.update(A=2 * new["A"], B=np.nan * B)
+        expected, u = mpcqp.Controller(**options | new | signals, u_last=u)(X0), mpc(X0, **signals)
+        np.testing.assert_allclose(u, expected, atol=1e-8)
+        assert kept is None or np.array_equal(kept.problem.A, problem)
+        np.testing.assert_allclose(mpcqp.solve(mpc.solution.problem).u, mpc.solution.u, atol=1e-7)
+    mpc.update(R=0.2)
+    np.testing.assert_allclose(
+        mpc(X0, **signals), mpcqp.Controller(**options | new | signals | dict(R=0.2), u_last=u)(X0)
+    )
+
+
+def test_fallback_keeps_blocks_and_limits_that_advance():
+    mpc = controller(blocks=[2, 3], y_max=0.6, u_min=mpcqp.Preview([-9, -9, -9, -9, -5]), on_failure="fallback")
+    first, planned = mpc(X0), mpc.prediction.u[2]
+    with pytest.warns(mpcqp.ControlWarning):
+        assert [mpc(10 * X0), mpc(10 * X0), mpc(10 * X0, u_min=2)] == [first, planned, 2]
+
+
+@pytest.mark.parametrize(
+    ("call", "words"),
+    [
+        (lambda: controller(x_soft_l1=1, y_max=1), "x_soft_l1 has no effect"),
+        (lambda: controller().update(y_soft_l2=1), "y_soft_l2 has no effect"),
+        (lambda: controller(CN=[1, 0]), "CN has no effect"),
+        (lambda: controller(Q=1, x_ref=[1, 0]).update(Q=0), "x_ref has no effect now"),
+        (lambda: controller(dt=0.1, continuous=True)(X0, d=[0, 1]), "d is added to the next state as it is"),
+        (lambda: mpcqp.Controller(mpcqp.Plant(A, B, delay=5), horizon=5, Q=1, R=1), "dead time outlasts"),
+    ],
+)
+def test_what_has_no_effect_or_a_doubtful_one_gets_a_warning(call, words):
+    with pytest.warns(UserWarning, match=words) as caught:
+        call()
+    assert len(caught) == 1 and caught[0].filename == __file__

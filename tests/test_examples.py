@@ -15,7 +15,8 @@ ROOT = Path(__file__).parents[1]
 CLAIMS = dict(
     quickstart=lambda v: np.allclose(v["solution"].u[0], v["result"].x[12:15], atol=1e-3),
     paper=lambda v: v["solution"].status == "solved" and v["solution"].u.min() == 0,
-    heating=lambda v: v["solution"].status == "solved" and v["solution"].x[1:][v["occupied"]].min() > 20 - 1e-8,
+    heating=lambda v: v["run"].x[v["occupied"][: len(v["run"].x)]].min() == pytest.approx(20, abs=1e-6),
+    distillation=lambda v: np.allclose(v["run"].y[200:].mean(0), [97, 1], rtol=0, atol=0.01),
     aircraft=lambda v: abs(v["run"].y[60, 1] - 10) < 0.1 and abs(np.diff(v["run"].u, axis=0)).max() <= 4 + 1e-12,
     nonlinear=lambda v: abs(v["states"][-1]).max() < 1e-2,
     export=lambda v: np.allclose(v["log"][:, 2:], v["inputs"], atol=1e-9) and abs(v["log"][-1]).max() < 0.05,

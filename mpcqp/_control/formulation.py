@@ -61,7 +61,7 @@ class Formulation:
         self.plant, self.tuning, self.traits, self.places, self.horizon = plant, tuning, traits, places, horizon
         check_memory(Sizes(horizon, plant.nx + int(plant._depths.sum()), plant.nu, 0, 0), ())
         self.moves = moves_of(tuning, horizon)
-        self.blocked = not self.moves.all()
+        self.blocked, self.has_previews = not self.moves.all(), any(traits[name].varies for name in SIGNALS)
         self.remembers_last = bool(self.blocked or self._limited("rate") or tuning["R_rate"].any())
         self.model = make_model(plant, self.remembers_last, places)
         self.n = n = plant.nx + len(self.model.remembered)
@@ -78,9 +78,10 @@ class Formulation:
             self.model.dynamics[..., : n + plant.nu], np.eye(n + plant.nu)[self.model.shift()], axis=-2
         )
         self.dynamics = self._following @ self._actual
+        self._l1 = self._l1_weights()
         self.links = self._links()
         # After the last move, stages without limits decide nothing: they become part of the terminal cost.
-        only_moves = all(link.limit in ("u", "rate") and link.field != "x" for link in self.links)
+        only_moves = not any(link.applies[~self.moves].any() for link in self.links)
         self.stages = int(self.moves.nonzero()[0][-1]) + 1 if only_moves else horizon
         fields = self._cost() | self._rows() | dict(A=self.dynamics[..., :n], B=self.dynamics[..., n:])
         self._fields = {name: self._kept(name, array) for name, array in fields.items()} | self._room()
@@ -177,10 +178,19 @@ class Formulation:
             R = np.where(self.moves[:, None, None], R, np.diag(np.where(usual > 0, usual, 1.0)))
         return dict(Q=H[..., :n, :n], S=H[..., :n, n:], R=R, QN=last.hessian)
 
+    def _l1_weights(self) -> np.ndarray:
+        """While u_ref stays the same, a block needs only one row, which carries the weight of all its stages."""
+        weights, u_ref = self.tuning["u_l1"], self.traits["u_ref"]
+        if not self.blocked or u_ref.varies or (u_ref.steered and self.has_previews):
+            return weights  # type: ignore[no-any-return]
+        summed = np.zeros((self.horizon, self.plant.nu))
+        np.add.at(summed, self.sources(), weights)
+        return summed if summed.any() else summed[0]
+
     def _links(self) -> list[Link]:
         """The mixed rows are output limits, then rate limits, then one for each input with a `u_l1`."""
         always, nu = np.ones(self.horizon, bool), self.plant.nu
-        l1: Any = np.broadcast_to(self.tuning["u_l1"], (self.horizon, nu)) > 0
+        l1: Any = np.broadcast_to(self._l1, (self.horizon, nu)) > 0
         rows = [("y", i, int(not self.feeds_through[i]), always) for i in self._limited("y")]
         rows += [("rate", j, 0, self.moves) for j in self._limited("rate")]
         links = [Link("g", place, *row) for place, row in enumerate(rows)]
@@ -210,7 +220,7 @@ class Formulation:
         rows = side_by_side(np.zeros((0, n + nu)), *parts, axis=-2)
         self.row_offsets = np.vstack([self.offset[outputs], 0 * self._prices[rates], -self.references["u"][l1]])
         fields = dict(C=rows[..., :n], D=rows[..., n:], CN=np.pad(tuning["CN"], ((0, 0), (0, n - self.plant.nx))))
-        for norm, on_inputs in dict(l1=tuning["u_l1"][..., l1], l2=np.zeros(len(l1))).items():
+        for norm, on_inputs in dict(l1=self._l1[..., l1], l2=np.zeros(len(l1))).items():
             fields[f"x_soft_{norm}"] = _padded(tuning[f"x_soft_{norm}"], n - self.plant.nx)
             on_outputs = _padded(tuning[f"y_soft_{norm}"][..., outputs], len(rates))
             fields[f"g_soft_{norm}"] = side_by_side(on_outputs, on_inputs, dimensions=1)
@@ -218,7 +228,7 @@ class Formulation:
 
     def _room(self) -> dict[str, np.ndarray]:
         """Blanks for the fields that each step fills in. They have a stage axis only where they need one."""
-        n, nu, previews = self.n, self.plant.nu, any(self.traits[name].varies for name in SIGNALS)
+        n, nu, previews = self.n, self.plant.nu, self.has_previews
         drifts = self.traits["d"].varies or self.drift.ndim == 3
 
         def blank(size: int, varies: bool, value: float = 0.0) -> np.ndarray:

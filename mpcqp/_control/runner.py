@@ -114,7 +114,7 @@ def _maps(formulation: Formulation, structure: Structure, data: np.ndarray, esti
         channel = CHANNELS.index(f"{limit}_min") if limit else NO_CHANNEL
         links.append((lower + index, upper + index, stride, channel, column, lead, index if field == "g" else -1))
         origins.append(formulation.origins[f"{limit}_min"][column] if limit else 0.0)
-    last_row = formulation.horizon * any(formulation.traits[name].varies for name in SIGNALS)
+    last_row = formulation.horizon * formulation.has_previews
     return records.Maps(
         data=data,
         places=ints([place(name) for name in records.FIELDS]),

@@ -49,14 +49,14 @@ def _paths(system: Any) -> Paths:
 
 def _model(system: Any, delay_by_path: bool) -> dict[str, Any]:
     if not hasattr(system, "A"):
-        if not hasattr(system, "to_ss"):
+        if not (hasattr(system, "to_ss") and (hasattr(system, "num") or hasattr(system, "to_tf"))):
             raise ValueError(f"A must be a matrix or a linear system, but got {type(system).__name__}")
         # The states are its own package's if that can find them, so that they can be supplied.
         realised = None
-        with suppress(NotImplementedError):
-            realised = None if delay_by_path and hasattr(system, "num") else system.to_ss()
+        with suppress(NotImplementedError, ValueError):  # if a path is at fault, `realise` names it
+            realised = None if delay_by_path else system.to_ss()
         if realised is None or realised.A.size == 0:
-            return dict(paths=_paths(system))
+            return dict(paths=_paths(system if hasattr(system, "num") else system.to_tf()))
         system = realised
     return {name: getattr(system, name) for name in "ABCD"}
 
