@@ -207,6 +207,7 @@ def test_plots_show_limits_references_and_steps():
         (dict(u_max=np.ones(40)), "pass mpcqp.Preview"),
         (dict(u_min=mpcqp.Preview([0, 0, 2]), u_max=1), "u_min must not exceed u_max"),
         (dict(u_l1=1, method="active_set"), "but u_l1 needs more"),
+        (dict(u_l1=-1), "u_l1 is a weight and must not be negative"),
         (dict(observer="kalman"), "observer must be"),
     ],
 )
@@ -302,6 +303,9 @@ def test_fallback_keeps_blocks_and_limits_that_advance():
     [
         (lambda: controller(x_soft_l1=1, y_max=1), "x_soft_l1 has no effect"),
         (lambda: controller().update(y_soft_l2=1), "y_soft_l2 has no effect"),
+        (lambda: controller(y_soft_l2=1, y_max=1).update(y_max=None), "y_soft_l2 has no effect"),
+        (lambda: controller(x_soft_l1=[1, 0], x_max=[np.inf, 1]), "x_soft_l1 has no effect"),
+        (lambda: mpcqp.Plant(Ac, Bc, dt=10, continuous=True, E=Bc, delay=5), "dt = 10 is long for this plant"),
         (lambda: controller(CN=[1, 0]), "CN has no effect"),
         (lambda: controller(Q=1, x_ref=[1, 0]).update(Q=0), "x_ref has no effect now"),
         (lambda: controller(dt=0.1, continuous=True)(X0, d=[0, 1]), "d is added to the next state as it is"),

@@ -89,6 +89,22 @@ def test_a_conflict_names_signals_and_limits_as_they_were_given():
         mpcqp.Controller(1, 1, horizon=4, R=1, **crossing)(0)
 
 
+@pytest.mark.parametrize(
+    ("keywords", "words"),
+    [
+        (dict(u_min=[0, 2], u_max=[1, 1]), r"u_min\[steam\] is 2.0 and u_max is 1.0"),
+        (dict(y_ref=[1, 2, np.inf]), r"y_ref\[level\] at stage 2 is inf"),
+        (dict(u_price=[0, np.nan]), r"u_price\[steam\] at stage 0 is NaN"),
+        (dict(y=np.inf), r"y\[level\] is inf"),
+        (dict(u_min=mpcqp.Preview([0, 0, 2]), u_max=[[1, 1]] * 3), "sample 0: u_min exceeds u_max"),
+    ],
+)
+def test_refusals_name_the_signal(keywords, words):
+    plant = mpcqp.Plant(1, [[1, 1]], 1, inputs=["water", "steam"], outputs="level")
+    with pytest.raises(ValueError, match=words):
+        mpcqp.Controller(plant, horizon=3, Qy=1, R=1, observer=mpcqp.Kalman())(**dict(y=0) | keywords)
+
+
 def test_one_operating_point_implies_the_other():
     assert mpcqp.Plant(1, 1, 2, x_op=5).y_op == 10 and mpcqp.Plant(1, 1, y_op=5).x_op == 5
     assert mpcqp.Plant(1, 1, 2, y_op=5).x_op == 0

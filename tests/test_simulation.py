@@ -4,6 +4,7 @@ import matplotlib
 import matplotlib.pyplot as plt
 import numpy as np
 import pytest
+from scipy import signal
 
 import mpcqp
 
@@ -83,3 +84,18 @@ def test_signals_that_share_a_panel_share_no_colour():
     axes = mpcqp.simulate(mpcqp.Controller(plant, horizon=3, Q=1, R=1), np.arange(12), 4).plot().axes[0]
     assert len({matplotlib.colors.to_hex(line.get_color()) for line in axes.lines}) == 12
     assert tuple(text.get_text() for text in axes.get_legend().get_texts()) == plant.states
+    axes = mpcqp.simulate(mpcqp.Controller(plant, horizon=3, Q=1, R=1, x_max=20), np.arange(12), 4).plot().axes[0]
+    assert [text.get_text() for text in axes.get_legend().get_texts()] == [*plant.states, "limit"]
+
+
+@pytest.mark.parametrize(("system", "panels"), [(signal.lti(2, [9, 1]), 2), (signal.lti(2, [9, 1]).to_ss(), 3)])
+def test_the_states_of_a_transfer_function_are_not_drawn(system, panels):
+    controller = mpcqp.Controller(system, dt=1, horizon=5, Qy=1, R=1, y_ref=1, observer=mpcqp.Kalman())
+    assert len(mpcqp.simulate(controller, None, 4).plot().axes) == panels
+
+
+def test_failed_steps_are_shaded():
+    controller = mpcqp.Controller(1, 1, horizon=3, Q=1, R=1, u_min=0, x_max=1, on_failure="fallback")
+    with pytest.warns(mpcqp.ControlWarning):
+        figure = mpcqp.simulate(controller, 0, 5, plant=lambda x, u, k: 2.0 * (k == 1)).plot()
+    assert [patch.get_x() for patch in figure.axes[0].patches] == [2] and "not solved" in figure.texts[0].get_text()

@@ -27,9 +27,11 @@ from .hints import ControllerKeywords, SignalKeywords, UpdateKeywords
 from .kernels.records import FIRST_SAMPLE, NO_PLAN, PLAN_AGE, SAMPLE
 from .kernels.step import CROSSED, FALL_BACK, FOLLOW, MISSED, PREPARE, PREPARE_WITH_LAST_INPUT, act
 from .model import make_model
+from .naming import naming
+from .old_pickles import upgraded
 from .plant import Plant
 from .runner import Runner, carry_over, new_memory
-from .signals import CHANNELS, SIGNALS, Signal
+from .signals import CHANNELS, SIGNALS, Signal, may_cross
 from .tuning import WEIGHTS_OF, weights_of
 
 if TYPE_CHECKING:
@@ -124,7 +126,7 @@ class Controller:
     def _begin(self, design: Design, signals: dict[str, Signal]) -> None:
         self._lock = threading.Lock()
         self._solution: Solution | None = None
-        self._plan: tuple[Solution, Runner] | None = None
+        self._plan: tuple[Solution, Runner] | Prediction | None = None
         self._was_simulated = False
         self._build(design, signals, None)
 
@@ -304,11 +306,13 @@ class Controller:
                 raise ValueError(
                     "y needs an observer: pass observer=mpcqp.Kalman() to the Controller, or call it with x"
                 )
-            return state_vector("x", x, plant.nx)
+            with naming(plant):
+                return state_vector("x", x, plant.nx)
         if x is not None or y is None:
             raise ValueError("a controller with an observer takes the measured outputs by keyword: controller(y=...)")
         measured = real_array("y", y)
-        known = state_vector("y", np.where(np.isnan(measured), 0.0, measured), plant.ny)
+        with naming(plant):
+            known = state_vector("y", np.where(np.isnan(measured), 0.0, measured), plant.ny)
         return np.where(np.isnan(measured).ravel(), np.nan, known)
 
     def _heed(self, outcome: int, x: Data, y: Data) -> int:
@@ -316,7 +320,8 @@ class Controller:
         sample = self._runner.memory.clock[SAMPLE]
         if outcome == CROSSED:
             self._solution = None
-            raise ValueError(f"sample {sample}: a lower limit exceeds its upper one, now that its Preview has advanced")
+            pairs = " or ".join(f"{name}_min exceeds {name}_max" for name in may_cross(self._runner.signals()))
+            raise ValueError(f"sample {sample}: {pairs} within the horizon, now that the Preview has advanced")
         missed = np.isnan(self._checked_measurement(x, y)).nonzero()[0]
         self._solver._changed |= outcome - MISSED  # also if the warning is an error
         names = ", ".join(self._design.plant.outputs[i] for i in missed)
@@ -364,6 +369,8 @@ class Controller:
         """The plan of the last step that was solved."""
         if self._plan is None:
             raise RuntimeError("there is no prediction until a step has been solved")
+        if isinstance(self._plan, Prediction):  # this controller is a copy
+            return Prediction(*map(np.copy, self._plan))
         solution, runner = self._plan
         return Prediction(*runner.formulation.trajectory(solution.x, solution.u, runner.step.planned_window))
 
@@ -394,7 +401,8 @@ class Controller:
     def __repr__(self) -> str:
         design, runner = self._design, self._runner
         parts = [f"horizon {self._horizon}"]
-        parts += [f"{runner.formulation.moves.sum()} moves"] * runner.formulation.blocked
+        moves = int(runner.formulation.moves.sum())
+        parts += [f"{moves} move{'s' * (moves > 1)}"] * runner.formulation.blocked
         used = [name for name, value in design.tuning.items() if isinstance(value, ndarray) and value.any()]
         used += ['QN="lqr"'] * isinstance(design.tuning["QN"], str) + [
             name for name in CHANNELS if name in runner.given
@@ -407,12 +415,16 @@ class Controller:
 
     def __getstate__(self) -> dict[str, Any]:
         """A copy goes on from the same sample, with a cold start."""
-        kept = ("_horizon", "_on_failure", "_settings", "_first_u_last", "_first_estimate")
+        kept = ("_horizon", "_on_failure", "_settings", "_first_u_last", "_first_estimate", "_was_simulated")
         memory = {name: value for name, value in vars(self._runner.memory).items() if isinstance(value, ndarray)}
         parts = dict(design=self._current_design(), signals=self._runner.signals(), memory=memory)
-        return {name: getattr(self, name) for name in kept} | parts
+        last_step = dict(_solution=self.solution, prediction=self._plan and self.prediction)
+        return {name: getattr(self, name) for name in kept} | parts | last_step
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update({name: value for name, value in state.items() if name[0] == "_"})
+        state = upgraded(state) if "_options" in state else state
+        attributes = {name: value for name, value in state.items() if name[0] == "_"}
+        vars(self).update(attributes)
         self._begin(state["design"], state["signals"])
+        vars(self).update(attributes, _plan=state["prediction"] and Prediction(*state["prediction"]))
         carry_over(state["memory"], self._runner.memory, len(state["memory"]["prior"]))

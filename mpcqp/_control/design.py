@@ -10,6 +10,7 @@ import numpy as np
 from .._solver.settings import Settings, forbidden_bounds
 from .effects import check_disturbance, check_effects
 from .formulation import Formulation, Traits, traits_of
+from .naming import naming
 from .observer import Filter, design_filter
 from .plant import MODEL, Plant
 from .signals import CHANNELS, Signal, make_signal, origins
@@ -62,6 +63,18 @@ def redesign(
 ) -> tuple[Design, dict[str, Signal]]:
     """Also returns the new signals; `current` gives the others. A change may be a `Signal`, checked before."""
     plant = _changed_plant(old and old.plant, changes, horizon)
+    with naming(plant):
+        return _redesign(old, plant, current, changes, horizon, sample)
+
+
+def _redesign(
+    old: Design | None,
+    plant: Plant,
+    current: Callable[[str], Signal],
+    changes: Mapping[str, Any],
+    horizon: int,
+    sample: int,
+) -> tuple[Design, dict[str, Signal]]:
     retuned = {
         name: clean_tuning(name, changes.get(name), plant, horizon) for name in TUNING if not old or name in changes
     }

@@ -36,10 +36,13 @@ def _check_pairs(
         if prefix == "rate":
             if ((lower.rows > 0).any() or (upper.rows < 0).any()) and not moves_of(tuning, horizon).all():
                 raise ValueError("rate_min and rate_max must allow a rate of zero, since blocking holds the input")
-        elif not (lower.finite_columns() or upper.finite_columns()):
-            for name in companions:
-                if name in changed and tuning[name].any():
-                    warn(f"{name} has no effect, because neither {names[0]} nor {names[1]} sets a limit")
+            continue
+        limited = [*lower.finite_columns(), *upper.finite_columns()]
+        removed = any(name in changed and not signal(name).given for name in names)
+        for name in companions:
+            acts = bool(limited) if name == "CN" else tuning[name][..., limited].any()
+            if (removed or name in changed) and tuning[name].any() and not acts:
+                warn(f"{name} has no effect, because neither {names[0]} nor {names[1]} sets a limit where it applies")
 
 
 def check_effects(

@@ -111,6 +111,11 @@ class Plant:
         """Whether we chose its states."""
         return "paths" in self._given
 
+    @property
+    def _has_arbitrary_states(self) -> bool:
+        """Those of a transfer function mean nothing to the user, whoever chose them."""
+        return (self._is_transfer or "realised" in self._given) and "states" not in self._given
+
     def _names(self, prefix: str) -> tuple[str, ...]:
         return dict(x=self.states, y=self.outputs, u=self.inputs, rate=self.inputs)[prefix]
 
@@ -182,7 +187,7 @@ def _merged(old: dict[str, Any], changes: dict[str, Any]) -> dict[str, Any]:
         if source.dt and not source._continuous and given.get("dt") != source.dt:
             raise ValueError(f"dt is {given.get('dt')}, but the plant is already discrete with dt = {source.dt}")
         return given | ({"continuous": False} if "continuous" not in given else {})
-    rest = _merged({name: value for name, value in old.items() if name not in (*"ABCD", "paths")}, changes)
+    rest = _merged({name: value for name, value in old.items() if name not in (*"ABCD", "paths", "realised")}, changes)
     delay = np.atleast_2d(real_array("delay", rest.get("delay", 0)))
     own = read_system(source, rest.get("dt"), changes.get("continuous"), bool((delay != delay[0]).any()))
     return _merged(rest, own | {name: changes[name] for name in ("inputs", "outputs", "states") if name in changes})

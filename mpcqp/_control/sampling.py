@@ -4,7 +4,11 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .advice import warn
+
 _MOST_GROWTH = 2.0**52  # in one sample. Beyond it, the state's rounding error outgrows the state.
+_DOUBTFUL_GROWTH = 1e3  # a 10-bit sensor's smallest step then fills its range before the controller can act
+_UNIT_HINT = "Is dt in the plant's own unit of time?"
 
 
 class Sampled(NamedTuple):
@@ -16,6 +20,12 @@ class Sampled(NamedTuple):
     D: np.ndarray
 
 
+def _growth(A: np.ndarray) -> float:
+    """The spectral radius, or a cheaper bound on it where that is harmless."""
+    bound = np.abs(A).sum(-1).max()
+    return float(bound if bound <= _DOUBTFUL_GROWTH else np.abs(np.linalg.eigvals(A)).max())
+
+
 def zero_order_hold(A: np.ndarray, inputs: np.ndarray, dt: float) -> tuple[np.ndarray, np.ndarray]:
     from scipy.linalg import expm
 
@@ -25,12 +35,10 @@ def zero_order_hold(A: np.ndarray, inputs: np.ndarray, dt: float) -> tuple[np.nd
         generator[..., :nx, :nx], generator[..., :nx, nx:] = dt * A, dt * inputs
         top = (expm(generator) if np.isfinite(generator).all() else generator)[..., :nx, :]
     A = top[..., :nx]
-    if not np.isfinite(top).all() or (
-        np.abs(A).max() > _MOST_GROWTH and np.abs(np.linalg.eigvals(A)).max() > _MOST_GROWTH
-    ):
+    if not np.isfinite(top).all() or _growth(A) > _MOST_GROWTH:
         raise ValueError(
             "dt is too long for this plant: within one sample its state grows beyond what doubles can follow. "
-            "Is dt in the plant's own unit of time?"
+            + _UNIT_HINT
         )
     return A, top[..., nx:]
 
@@ -51,6 +59,8 @@ def sample(model: Sampled, state_lags: np.ndarray, output_lags: np.ndarray, dt: 
         return Sampled(A, _by_lag(B, state_lags, depth), C, D)
     whole, fractions = np.divmod(state_lags, 1)
     sampled_A, undivided = zero_order_hold(A, np.where(fractions == 0, B, 0.0), dt)
+    if (growth := _growth(sampled_A)) > _DOUBTFUL_GROWTH:
+        warn(f"dt = {dt:g} is long for this plant: its state grows {growth:.0e} times in one sample. {_UNIT_HINT}")
     lagged = _by_lag(undivided, whole, depth)
     for fraction in np.unique(fractions[fractions > 0]):
         # For this fraction of a sample an older input still acts, and then the newer one takes over.

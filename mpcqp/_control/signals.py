@@ -88,12 +88,20 @@ def make_signal(name: str, value: Any, origin: np.ndarray, horizon: int, sample:
     return Signal(np.atleast_2d(rows), advances=False)
 
 
-def check_limits(prefix: str, lower: Signal, upper: Signal, sample: int) -> None:
+def _slides_past(lower: Signal, upper: Signal) -> bool:
     """Where one side advances and the other has a row for each stage, only a step can tell whether they cross."""
+    return lower.advances != upper.advances and min(len(lower.rows), len(upper.rows)) > 1
+
+
+def may_cross(signals: dict[str, Signal]) -> list[str]:
+    return [prefix for prefix in LIMITED if _slides_past(signals[f"{prefix}_min"], signals[f"{prefix}_max"])]
+
+
+def check_limits(prefix: str, lower: Signal, upper: Signal, sample: int) -> None:
     sides = [
         side.rows[min(sample - side.first_sample, len(side.rows) - 1) * side.advances :] for side in (lower, upper)
     ]
     count = max(map(len, sides))
-    if lower.advances == upper.advances or 1 in map(len, sides):
+    if not _slides_past(lower, upper) or 1 in map(len, sides):
         rows = 0 if count == 1 else np.arange(count)
         check_order(f"{prefix}_min", f"{prefix}_max", *(side.take(rows, 0, mode="clip") for side in sides))

@@ -60,6 +60,11 @@ class Simulation:
         """
         return simulation_frame(self.t, dict(y=self.y, u=self.u, x=self.x), self._names, self._drawn, self._timed)
 
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state)
+        if "_names" not in state:  # pickled by version 0.1.0, which did not keep the first rate either
+            vars(self).update(_names={}, _drawn=self._drawn | dict(rate=np.diff(self.u, axis=0, prepend=np.nan)))
+
     def __repr__(self) -> str:
         failed = sum(status is not Status.SOLVED for status in self.statuses)
         times = 1e6 * self.solve_times
@@ -138,7 +143,7 @@ def simulate(
         estimate = drawn.get("x_estimate")
         if real.nx != model.nx:
             drawn = {name: line for name, line in drawn.items() if not name.startswith("x_")}
-        elif model._is_transfer:  # its states mean nothing to the user
+        elif model._has_arbitrary_states:
             drawn.pop("x_estimate", None)
         t, timed = np.arange(len(states)) * (model.dt or 1.0), bool(model.dt)
         return Simulation(

@@ -57,7 +57,7 @@ def _model(system: Any, delay_by_path: bool) -> dict[str, Any]:
             realised = None if delay_by_path else system.to_ss()
         if realised is None or realised.A.size == 0:
             return dict(paths=_paths(system if hasattr(system, "num") else system.to_tf()))
-        system = realised
+        return {name: getattr(realised, name) for name in "ABCD"} | dict(realised=True)
     return {name: getattr(system, name) for name in "ABCD"}
 
 

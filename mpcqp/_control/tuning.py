@@ -45,6 +45,8 @@ def _blocks(value: Any, horizon: int) -> tuple[int, ...]:
 def clean_tuning(name: str, value: Any, plant: Plant, horizon: int) -> Any:
     if name in _WEIGHTS:
         return _weight(name, value, getattr(plant, _WEIGHTS[name]), horizon)
+    if name == "u_l1" and value is not None and (real_array(name, value) < 0).any():
+        raise ValueError(f"u_l1 is a weight and must not be negative, but got {value!r:.60}")
     if name in _PENALTIES:
         return clean(name, value, Field("penalty", ("n",)), (getattr(plant, _PENALTIES[name]),), horizon).copy()
     if name == "CN":

@@ -14,6 +14,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 _MOST_PANELS = 5  # for one kind of signal; more than that share a panel
+_MOST_NAMES = 12  # that fit in the legend of a shared panel
 _GUIDES = dict(
     measured=dict(label="measured", color="0.65", linestyle="none", marker=".", markersize=3, zorder=1),
     estimate=dict(label="estimate", color="C1", linestyle="-.", linewidth=1.2),
@@ -54,14 +55,17 @@ def _draw(axes: Any, t: np.ndarray, signals: _Signals, columns: list[int]) -> No
     def steps(values: np.ndarray, **style: Any) -> None:
         axes.step(t, np.r_[values, values[-1:]], where="post", **style)
 
+    from matplotlib.lines import Line2D
+
     alone = len(columns) == 1
-    entries: dict[Any, Any] = {}
+    entries: list[tuple[str, Any]] = []
+    styles: dict[Any, Any] = {}
     for i, colour in zip(columns, _colours(len(columns)), strict=True):
         if signals.held:
             steps(signals.values[:, i], color=colour)
         else:
             axes.plot(t, signals.values[:, i], color=colour)
-        entries |= {} if alone else {signals.name(i): axes.lines[-1]}
+        entries += [(signals.name(i), axes.lines[-1])] * (1 < len(columns) <= _MOST_NAMES)
         for kind, guide in signals.guides:
             line = _near(guide[:, i], signals.values[:, columns]) if kind in ("min", "max", "rate") else guide[:, i]
             if np.isfinite(line).any():
@@ -72,15 +76,17 @@ def _draw(axes: Any, t: np.ndarray, signals: _Signals, columns: list[int]) -> No
                     axes.plot(t[1:], line, drawstyle="steps-mid", **style)
                 else:
                     steps(line, **style)
-                entries |= {style["label"]: axes.lines[-1]} if alone else {}
+                styles[style["label"]] = style if alone else style | dict(color="0.3")
+    entries += [(label, Line2D([], [], **style)) for label, style in styles.items()]
     # Names are plain text: to matplotlib, "$" would start a formula and "_" would hide an entry.
     axes.set_ylabel(textwrap.fill(signals.name(columns[0]), 18) if alone else signals.symbol, parse_math=False)
     axes.grid(alpha=0.3)
     axes.ticklabel_format(axis="y", useOffset=False)
-    if 0 < len(entries) <= 12:
+    if entries:
+        names, lines = zip(*entries, strict=True)
         place = dict(loc="center left", bbox_to_anchor=(1, 0.5))
-        legend = axes.legend(entries.values(), ["-"] * len(entries), **place, fontsize="small", frameon=False)
-        for text, name in zip(legend.get_texts(), entries, strict=True):
+        legend = axes.legend(lines, ["-"] * len(lines), **place, fontsize="small", frameon=False)
+        for text, name in zip(legend.get_texts(), names, strict=True):
             text.set(text=name, parse_math=False)
 
 
@@ -95,7 +101,7 @@ def _figure(t: np.ndarray, time_label: str, kinds: list[_Signals]) -> Figure:
     for signals in kinds:
         columns = list(range(signals.values.shape[1]))
         panels += [(signals, [i]) for i in columns] if len(columns) <= _MOST_PANELS else [(signals, columns)]
-    heights = [1.3 if len(columns) == 1 else 2.6 for _, columns in panels]
+    heights = [1.3 if len(columns) == 1 else 3.2 for _, columns in panels]
     figure, axes = plt.subplots(
         len(panels),
         sharex=True,
@@ -162,4 +168,6 @@ def plot_simulation(
     for k in np.flatnonzero(np.logical_not(solved)):
         for axes in figure.axes:
             axes.axvspan(t[k], t[k + 1], color="C6", alpha=0.2, linewidth=0)
+    if not all(solved):
+        figure.suptitle("shaded: not solved", color="C3")
     return figure
