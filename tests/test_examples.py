@@ -3,6 +3,7 @@
 import re
 import runpy
 import shutil
+import subprocess
 from pathlib import Path
 
 import matplotlib
@@ -39,15 +40,22 @@ def test_example(path):
     assert Path(f"{path.stem}.png").stat().st_size > 10_000
 
 
+def blocks_of(page, language):
+    return re.findall(rf"^```{language}\n(.*?)^```", page.read_text("utf-8"), re.S | re.M)
+
+
 def code_of(page):
-    return "\n".join(re.findall(r"^```python\n(.*?)^```", page.read_text("utf-8"), re.S | re.M))
+    return "\n".join(blocks_of(page, "python"))
 
 
 @pytest.mark.parametrize(
     "page", [p for p in (ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))) if code_of(p)], ids=lambda p: p.stem
 )
 def test_code_in_docs(page, capsys):
-    """Each `print(...)  # text` must print that text."""
+    """Each `print(...)  # text` must print that text. C must compile against what the Python has exported."""
     exec(code_of(page), {"__name__": "__main__"})
     printed, promised = capsys.readouterr().out, re.findall(r"print\(.*\)  # (.*)", code_of(page))
     assert promised and [text for text in promised if text not in printed] == []
+    for source in blocks_of(page, "c") if shutil.which("cc") else ():
+        command = "cc -std=c99 -pedantic -Wall -Werror -Ibuild -fsyntax-only -xc -"
+        subprocess.run(command.split(), input=source, text=True, check=True)
