@@ -9,7 +9,7 @@ from .._linalg.transpose import lanes_to_packed
 from .._riccati.engine import matrices_changed
 from .._riccati.pools import at_block
 from .._riccati.stages import blocks_of
-from .active_set.adjoint import solve_adjoint
+from .active_set.adjoint import hold_rows_on_bounds, restore_set, save_set, solve_adjoint
 from .active_set.held import forget_rows, use_natural_penalties
 from .codes import COLD, INACCURATE, RUNNING, SOLVED, TIME_LIMIT
 from .driver import Work, advance, begin, conclude
@@ -17,7 +17,11 @@ from .model import load_fields, survey_bounds, survey_matrices
 from .optimality.iterate import Iterate
 from .units import find_units
 
-START, RESUME, STOP, ADJOINT, BATCH = range(5)
+START, RESUME, STOP, ADJOINT, BATCH, HOLD, RECALL = range(7)
+"""ADJOINT works on the active set that HOLD took from the last solve, or that RECALL brought back with its data.
+
+With a budget, HOLD also saves the set in `out`, which is where RECALL reads it.
+"""
 HEADER = (
     "status",
     "iterations",
@@ -55,6 +59,10 @@ request_at = record_at(Request)
 
 def solution_size(count: int, nx: int, nu: int, ng: int) -> int:
     return _HEADER_SIZE + count * (3 * nx + 2 * nu + ng)
+
+
+def saved_set_size(request: Request) -> int:
+    return request.work.adjoint.set_size
 
 
 @kernel
@@ -144,7 +152,6 @@ def _differentiate(request: Request) -> None:
         loss = at_block(work.adjoint.loss, stages.place[t, 0]).by_lane[0, :, stages.place[t, 1]]
         for i in range(nx + nu):
             loss[i] = x[t * nx + i] if i < nx else x[stages.count * nx + t * nu + i - nx]
-    work.adjoint.solution = work.result
     request.out[0] = SOLVED if solve_adjoint(work.adjoint) else INACCURATE
     _write_iterate(request, work.adjoint.point)
 
@@ -157,6 +164,15 @@ def handle(request: Request, _: int) -> None:
         _solve_batch(request)
     elif command == ADJOINT:
         _differentiate(request)
+    elif command == HOLD:
+        work.adjoint.solution = work.result
+        parallel_for(work.team, hold_rows_on_bounds, work.adjoint, work.model.stages.groups)
+        if request.budget:
+            save_set(work.adjoint, request.out)
+    elif command == RECALL:
+        _load(request, request.data, request.changed)
+        begin(work, COLD)
+        restore_set(work.adjoint, request.out)
     else:
         if command == START:
             _load(request, request.data, request.changed)

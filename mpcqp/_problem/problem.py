@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from .._jit.record import address_of
-from .arrays import fit_field, whole_number
+from .arrays import fit_field, real_array, whole_number
 from .fields import BITS, BOUND_PAIRS, FIELDS, Sizes, Structure, structure_of, varies
 from .hints import Data, FieldKeywords, NoKeywords
 from .keywords import refuse_unknown
@@ -19,6 +19,10 @@ from .validation import check_memory, find_sizes, refuse
 if TYPE_CHECKING:
     from scipy.sparse import csc_matrix
     from typing_extensions import Unpack
+
+
+Shapes = dict[str, tuple[int, ...]]
+_SHAPES_KEY = "given_shapes"
 
 
 class Problem:
@@ -43,6 +47,7 @@ class Problem:
     _data: np.ndarray
     _address: int
     _QN_follows_Q: bool
+    _shapes: Shapes | None  # see `_given_shapes`
 
     def __init__(
         self,
@@ -81,14 +86,22 @@ class Problem:
             refuse_unknown(unknown, FIELDS, "field")
         sizes = find_sizes(horizon, given)
         check_memory(sizes, ())
-        arrays = {name: fit_field(name, value, sizes) for name, value in given.items()}
-        self._assign(*_checked(sizes, {}, arrays, QN is None))
+        arrays, shapes = _fitted(given, sizes)
+        self._assign(*_checked(sizes, {}, arrays, QN is None), shapes)
 
-    def _assign(self, structure: Structure, data: np.ndarray, QN_follows_Q: bool) -> Problem:
+    def _assign(self, structure: Structure, data: np.ndarray, QN_follows_Q: bool, shapes: Shapes | None) -> Problem:
         address = address_of(data)
         data.flags.writeable = False
-        self.__dict__.update(_structure=structure, _data=data, _address=address, _QN_follows_Q=QN_follows_Q)
+        self.__dict__.update(
+            _structure=structure, _data=data, _address=address, _QN_follows_Q=QN_follows_Q, _shapes=shapes
+        )
         return self
+
+    def _given_shapes(self) -> Shapes:
+        """The fields that were given, each with the shape that it last came in. Derivatives take these shapes."""
+        if self._shapes is None:
+            return {name: array.shape for name, array in self._arguments().items() if name != "horizon"}
+        return self._shapes
 
     @property
     def horizon(self) -> int:
@@ -115,10 +128,11 @@ class Problem:
 
     def __reduce__(self) -> tuple[Any, ...]:
         # Pickles name only the public class and its keywords, so they outlive changes to the internals.
-        return Problem.__new__, (Problem,), self._arguments()
+        return Problem.__new__, (Problem,), self._arguments() | {_SHAPES_KEY: self._shapes}
 
     def __setstate__(self, arguments: dict[str, Any]) -> None:
-        Problem.__init__(self, **arguments)
+        Problem.__init__(self, **{name: value for name, value in arguments.items() if name != _SHAPES_KEY})
+        self.__dict__["_shapes"] = arguments.get(_SHAPES_KEY)
 
     def __repr__(self) -> str:
         return f"<Problem: {self._summary()}>"
@@ -144,10 +158,11 @@ class Problem:
         for name in ("A", "B"):
             if changes.get(name, True) is None:
                 raise ValueError(f"{name} must be a matrix, but got None")
-        arrays = {name: fit_field(name, value, sizes) for name, value in changes.items()}
+        arrays, shapes = _fitted(changes, sizes)
+        shapes = {name: shape for name, shape in self._given_shapes().items() if name not in arrays} | shapes
         kept = {name: self._structure.view(self._data, name) for name in FIELDS if name not in arrays}
         follows = changes["QN"] is None if "QN" in changes else self._QN_follows_Q
-        return from_parts(*_checked(sizes, kept, arrays, follows))
+        return from_parts(*_checked(sizes, kept, arrays, follows), shapes)
 
     def to_qp(self) -> tuple[csc_matrix, np.ndarray, csc_matrix, np.ndarray, np.ndarray]:
         """The sparse (P, q, A, l, u) of: minimise ½ z'P z + q'z subject to l ≤ A z ≤ u, as OSQP takes it.
@@ -177,6 +192,17 @@ class Problem:
             raise ValueError(f"{os.fspath(path)} does not hold a valid problem: {error}") from None
 
 
+def _fitted(given: Mapping[str, Any], sizes: Sizes) -> tuple[dict[str, np.ndarray], Shapes]:
+    """The fields in full, and the shapes in which those that are not None came."""
+    arrays, shapes = {}, {}
+    for name, value in given.items():
+        if value is not None:
+            value = real_array(name, value)
+            shapes[name] = value.shape
+        arrays[name] = fit_field(name, value, sizes)
+    return arrays, shapes
+
+
 def _checked(
     sizes: Sizes, kept: dict[str, np.ndarray], new: dict[str, np.ndarray], QN_follows_Q: bool
 ) -> tuple[Structure, np.ndarray, bool]:
@@ -194,9 +220,9 @@ def _checked(
     return structure, data, QN_follows_Q
 
 
-def from_parts(structure: Structure, data: np.ndarray, QN_follows_Q: bool) -> Problem:
-    """A problem that takes over `data`, which must be valid."""
-    return Problem.__new__(Problem)._assign(structure, data, QN_follows_Q)
+def from_parts(structure: Structure, data: np.ndarray, QN_follows_Q: bool, shapes: Shapes | None = None) -> Problem:
+    """A problem that takes over `data`, which must be valid. With no `shapes`, all fields count as given in full."""
+    return Problem.__new__(Problem)._assign(structure, data, QN_follows_Q, shapes)
 
 
 def widened(problem: Problem, varying: frozenset[str]) -> Problem:
@@ -207,7 +233,13 @@ def widened(problem: Problem, varying: frozenset[str]) -> Problem:
     check_memory(sizes, varying)
     structure = structure_of(sizes, varying)
     data = structure.pack({name: getattr(problem, name) for name in FIELDS})
-    return from_parts(structure, data, problem._QN_follows_Q)
+    return from_parts(structure, data, problem._QN_follows_Q, problem._given_shapes())
+
+
+class Expanded(bytes):
+    """The bytes of a field that was given in another shape than it is stored in."""
+
+    given_shape: tuple[int, ...]
 
 
 def overwritten(problem: Problem, fields: Mapping[str, Any]) -> Problem:
@@ -216,4 +248,5 @@ def overwritten(problem: Problem, fields: Mapping[str, Any]) -> Problem:
     for name, content in fields.items():
         data[structure.slices[name]] = np.frombuffer(content)
     is_valid(structure, data, sum(BITS[name] for name in fields))  # to tidy them as it did then
-    return from_parts(structure, data, problem._QN_follows_Q)
+    shapes = {name: getattr(content, "given_shape", structure.shapes[name]) for name, content in fields.items()}
+    return from_parts(structure, data, problem._QN_follows_Q, problem._given_shapes() | shapes)

@@ -5,6 +5,7 @@ from __future__ import annotations
 import os
 import threading
 import warnings
+from collections.abc import Mapping
 from functools import lru_cache, partial
 from time import perf_counter
 from typing import TYPE_CHECKING, Any, Literal
@@ -14,15 +15,16 @@ from numpy import empty, ndarray  # looking these up in numpy takes as long as a
 
 from .._jit.record import address_of
 from .._methods.codes import COLD, RUNNING, SHIFTED, SOLVED, WARM
-from .._methods.requests import ADJOINT, RESUME, START, STOP
-from .._problem.arrays import fit_field
+from .._methods.requests import ADJOINT, HOLD, RESUME, START, STOP
+from .._problem.arrays import fit_field, real_array
 from .._problem.fields import ALL_BITS, BITS, Structure
-from .._problem.hints import FieldKeywords
-from .._problem.problem import Problem, overwritten, widened
+from .._problem.hints import Data, FieldKeywords
+from .._problem.problem import Expanded, Problem, overwritten, widened
 from .._problem.rules import find_fault, rules_of
 from . import verbose
+from .derivatives.gradient import ROUGH, Gradient, pose_adjoint
 from .settings import Settings, SettingsKeywords, check_settings, forbidden_bounds
-from .solution import Solution
+from .solution import Solution, Status
 from .workspace import Workspace
 
 if TYPE_CHECKING:
@@ -31,9 +33,6 @@ if TYPE_CHECKING:
 _STARTS = {False: COLD, True: WARM, "shift": SHIFTED}
 _SLICE_SECONDS = 0.02  # compiled code returns about this often, so that Ctrl-C is noticed
 _BUSY = "this Solver is in use by another thread: give each thread its own"
-_ROUGH_DERIVATIVE = (
-    "the derivative may be inaccurate: the active rows are nearly dependent, or the optimum is not unique"
-)
 _FLOAT = np.dtype(np.float64)
 
 
@@ -72,6 +71,8 @@ class Solver:
     A solver serves one thread at a time, and raises RuntimeError if a second one enters.
     """
 
+    _outgrew_a_solve = False  # whether a workspace that had solved was replaced by a wider one
+
     def __init__(self, problem: Problem, **settings: Unpack[SettingsKeywords]) -> None:
         self._settings = check_settings(settings)
         check_problem(problem, self._settings)
@@ -85,6 +86,7 @@ class Solver:
         workspace = Workspace(structure, problem._data, self._settings, previous.plan if previous else None)
         if previous:
             workspace.inherit_warm_start(previous)
+            self._outgrew_a_solve |= previous.work.progress.read("iterations") > 0
         self._structure, self._data, self._workspace, self._changed = structure, workspace.data, workspace, ALL_BITS
         self._bytes, self._rules, self._scratch = self._data.data.cast("B"), rules, np.empty(rules.scratch_size)
         self._find_fault = partial(find_fault(), rules.address, address_of(self._data), address_of(self._scratch))
@@ -118,11 +120,12 @@ class Solver:
                     shape, place, bit = self._slots[name]
                 except KeyError:
                     break
-                if type(value) is not ndarray or value.dtype is not _FLOAT or value.shape != shape:
-                    value = self._fitted(name, value, shape)
-                    if value is None:
-                        break
-                self._bytes[place] = written[name] = value.tobytes()
+                if type(value) is ndarray and value.dtype is _FLOAT and value.shape == shape:
+                    self._bytes[place] = written[name] = value.tobytes()
+                elif (content := self._fitted(name, value, shape)) is not None:
+                    self._bytes[place] = written[name] = content
+                else:
+                    break
                 changed |= bit
             else:
                 if not self._find_fault(changed):
@@ -136,10 +139,19 @@ class Solver:
         finally:
             self._lock.release()
 
-    def _fitted(self, name: str, value: Any, shape: tuple[int, ...]) -> np.ndarray | None:
-        """`value` in the shape of its slot, if it can fill that."""
-        array = None if value is None else fit_field(name, value, self._structure.sizes)
-        return None if array is None or array.ndim > len(shape) else np.full(shape, array)
+    def _fitted(self, name: str, value: Any, shape: tuple[int, ...]) -> bytes | None:
+        """`value` as the bytes of its slot, if it can fill that."""
+        if value is None:
+            return None
+        given = real_array(name, value)
+        if given.shape == shape:
+            return given.tobytes()
+        array = fit_field(name, given, self._structure.sizes)
+        if array.ndim > len(shape):
+            return None
+        content = Expanded((array if array.shape == shape else np.full(shape, array)).tobytes())
+        content.given_shape = given.shape
+        return content
 
     def _replace(self, changes: FieldKeywords) -> None:
         """The general update, which also words the errors."""
@@ -204,19 +216,64 @@ class Solver:
         if not self._lock.acquire(False):
             raise RuntimeError(_BUSY)
         try:
-            if not self._solved:
-                raise RuntimeError("feedback_gain needs a solve that ended as 'solved', with no update since")
+            self._hold_active_set("feedback_gain")
             gain = np.empty((self._structure.sizes.nu, self._structure.sizes.nx))
             for j, row in enumerate(gain):
-                adjoint = Solution(np.zeros(self._workspace.solution_size), self._structure.sizes, self._source, 0.0)
+                adjoint = self._blank_solution()
                 adjoint.u[0, j] = 1.0
-                self._workspace.run(ADJOINT, 0, 0, 0, adjoint._flat)
-                if adjoint.status != "solved":
-                    warnings.warn(_ROUGH_DERIVATIVE, RuntimeWarning, stacklevel=2)
+                self._solve_adjoint(adjoint._flat)
                 row[:] = adjoint.costate[0]
             return gain
         finally:
             self._lock.release()
+
+    def gradient(self, x: Data = None, u: Data = None) -> Mapping[str, np.ndarray]:
+        """A loss's gradient in the problem's fields, from its gradient in the last solution's `x` and `u`.
+
+        The result maps each field that was given to an array of the shape in which it was last given. An
+        array is formed when it is first asked for; later updates and solves do not change it. At a kink,
+        this is the derivative on the side where every row that lies on a bound stays there.
+
+        Raises RuntimeError unless the last solve succeeded and nothing was updated since, and ValueError
+        for a wrong shape or a value that is not finite.
+        """
+        if not self._lock.acquire(False):
+            raise RuntimeError(_BUSY)
+        try:
+            solution, adjoint = self._hold_active_set("gradient"), empty(self._workspace.solution_size)
+            scale = pose_adjoint(self._structure.sizes, x, u, adjoint)
+            self._solve_adjoint(adjoint)
+            return Gradient(solution, adjoint, scale)
+        finally:
+            self._lock.release()
+
+    def _blank_solution(self) -> Solution:
+        return Solution(np.zeros(self._workspace.solution_size), self._structure.sizes, self._source, 0.0)
+
+    def _hold_active_set(self, asker: str) -> Solution:
+        """Returns the last solution anew, because the caller may have written into the arrays that it got."""
+        solution, workspace = self._blank_solution(), self._workspace
+        if not self._solved:
+            raise RuntimeError(
+                f"{asker} needs a solve that ended as 'solved', with no update since, but {self._why_unsolved()}"
+            )
+        workspace.run(RESUME, 0, 0, 0, solution._flat)
+        workspace.run(HOLD, 0, 0, 0, solution._flat)
+        return solution
+
+    def _why_unsolved(self) -> str:
+        if not self._workspace.work.progress.read("iterations") and not self._outgrew_a_solve:
+            return "nothing has been solved yet"
+        status = self._workspace.work.progress.read("status")
+        if self._changed or status == SOLVED:
+            return "the problem was updated after the last solve"
+        return "the last solve " + ("was interrupted" if status == RUNNING else f"ended as {list(Status)[status]!r}")
+
+    def _solve_adjoint(self, flat: np.ndarray) -> None:
+        """`flat` brings the loss's gradient as its x and u."""
+        self._workspace.run(ADJOINT, 0, 0, 0, flat)
+        if flat.item(0) != SOLVED:
+            warnings.warn(f"the derivative {ROUGH}", RuntimeWarning, stacklevel=3)
 
     def export(
         self, folder: str | os.PathLike[str], name: str = "mpc", target: str | None = None, *, cpu: str | None = None

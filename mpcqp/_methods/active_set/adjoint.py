@@ -8,10 +8,11 @@ depend on each other, because zero satisfies them all.
 from ..._jit.kernel import inline, kernel
 from ..._jit.record import Record, zeros
 from ..._jit.team import parallel_for
-from ..._jit.vector import where
+from ..._jit.vector import LANES, where
+from ..._jit.views import Floats
 from ..._riccati.engine import use_tree
 from ..._riccati.pools import Pool
-from ..._riccati.stages import blocks_of
+from ..._riccati.stages import block_count, blocks_of
 from ..model import bounds_of, penalties_of, row_total
 from ..optimality.iterate import Iterate, clear_rows, new_iterate
 from .held import Held, new_held, pose_group, set_curvature, take_newton_step
@@ -26,6 +27,7 @@ class Adjoint(Record):
     point: Iterate  # the result
     loss: Pool  # [0, z]: the caller writes the loss's gradient here
     solution: Iterate  # ... and points this at a solution that is judged
+    set_size: int  # the doubles that `save_set` writes
 
 
 def new_adjoint(solved: Held, loss: Pool) -> Adjoint:
@@ -35,11 +37,36 @@ def new_adjoint(solved: Held, loss: Pool) -> Adjoint:
     point = new_iterate(model, 1.0, linear=loss, drift=model.nothing, x0=zeros(model.stages.nx))
     held = new_held(point, solved.engine, solved.penalty, offsets=0.0)
     refinement = new_refinement(held, _MOST_CONJUGATE_STEPS)
-    return Adjoint(held=held, refinement=refinement, point=point, loss=loss, solution=solved.point)
+    stages = model.stages
+    size = 1 + (1 + LANES * block_count(stages)) * (stages.nx + stages.nu + stages.ng)
+    return Adjoint(held=held, refinement=refinement, point=point, loss=loss, solution=solved.point, set_size=size)
+
+
+@kernel
+def _copy(target: Floats, source: Floats, count: int) -> None:
+    for i in range(count):
+        target[i] = source[i]
 
 
 @inline
-def _hold_rows_on_bounds(adjoint: Adjoint, group: int) -> None:
+def save_set(adjoint: Adjoint, memory: Floats) -> None:
+    """All that `solve_adjoint` takes from a solve, so that the workspace can serve other problems meanwhile."""
+    held, rows = adjoint.held, row_total(adjoint.held.model)
+    memory[0] = held.model.units.level
+    _copy(memory[1:], held.penalty, rows)
+    _copy(memory[1 + rows :], held.status[0].scalars, adjoint.set_size - 1 - rows)
+
+
+@inline
+def restore_set(adjoint: Adjoint, memory: Floats) -> None:
+    held, rows = adjoint.held, row_total(adjoint.held.model)
+    held.model.units.level = memory[0]
+    _copy(held.penalty, memory[1:], rows)
+    _copy(held.status[0].scalars, memory[1 + rows :], adjoint.set_size - 1 - rows)
+
+
+@kernel
+def hold_rows_on_bounds(adjoint: Adjoint, group: int) -> None:
     """Whether or not they press on them: of rows that depend on each other, any may carry the multiplier."""
     model, solution, scales = adjoint.held.model, adjoint.solution, adjoint.solution.scales
     aim = aim_of(model.tol)
@@ -63,13 +90,12 @@ def _hold_rows_on_bounds(adjoint: Adjoint, group: int) -> None:
 def _pose_group(adjoint: Adjoint, group: int) -> None:
     first, end = blocks_of(adjoint.held.stages, group)
     clear_rows(adjoint.point.mu, first, end, row_total(adjoint.held.model))
-    _hold_rows_on_bounds(adjoint, group)
     pose_group(adjoint.held, group)
 
 
 @kernel
 def solve_adjoint(adjoint: Adjoint) -> bool:
-    """Returns whether the result meets `tol`. If the tree lacks the digits, the serial engine takes over."""
+    """On the rows held. Returns whether it meets `tol`. If the tree lacks the digits, the serial engine takes over."""
     held = adjoint.held
     set_curvature(held, 0.0)
     for _ in range(1 + held.engine.on_tree):

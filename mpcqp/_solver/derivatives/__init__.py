@@ -1,0 +1,1 @@
+"""Derivatives of a solution in the fields of its problem: for one solver, and for the batches of a layer."""

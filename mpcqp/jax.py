@@ -1,0 +1,123 @@
+"""MPC as a function that JAX can compile, differentiate and map."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from ._problem.arrays import real_array
+from ._problem.hints import FieldKeywords
+from ._problem.problem import Problem
+from ._solver.derivatives.terms import Given
+from ._solver.layer import LayerCore, OnFailure, Shape
+from ._solver.settings import SettingsKeywords
+
+try:
+    import jax
+    import jax.numpy as jnp
+    from jax.custom_derivatives import SymbolicZero
+except ModuleNotFoundError as error:
+    raise ModuleNotFoundError("mpcqp.jax needs JAX: pip install jax", name=error.name) from error
+
+if TYPE_CHECKING:
+    from typing_extensions import Unpack
+
+__all__ = ["Layer"]
+
+_WORD = np.uint32  # the tape travels as pairs of these, because JAX may have no doubles
+
+
+def _on_host(function: Callable[..., Any], results: Sequence[tuple[Shape, Any]], *arrays: Any) -> list[jax.Array]:
+    """Call a function of numpy arrays. `vmap` gives each one more leading axis, of length 1 if not mapped."""
+
+    def call(*values: Any) -> list[np.ndarray]:
+        answers = function(*map(np.asarray, values))
+        return [answer.astype(dtype, copy=False) for answer, (_, dtype) in zip(answers, results, strict=True)]
+
+    if not any(isinstance(array, jax.core.Tracer) for array in arrays):  # a callback would wrap the exceptions
+        return [jnp.asarray(answer) for answer in call(*arrays)]
+    shapes = [jax.ShapeDtypeStruct(*result) for result in results]
+    return list(jax.pure_callback(call, shapes, *arrays, vmap_method="expand_dims"))
+
+
+def _forward(core: LayerCore, given: Given, batch: Shape, dtype: Any, arrays: Sequence[Any]) -> list[jax.Array]:
+    def solve(*values: np.ndarray) -> tuple[np.ndarray, ...]:
+        x, u, tape = core.forward(given, values)
+        return x, u, tape.view(_WORD)
+
+    results = [(batch + core.x_shape, dtype), (batch + core.u_shape, dtype), ((*batch, 2 * core.tape_size), _WORD)]
+    return _on_host(solve, results, *arrays)
+
+
+@partial(jax.custom_vjp, nondiff_argnums=(0, 1, 2, 3))
+def _solve(core: LayerCore, given: Given, batch: Shape, dtype: Any, *arrays: Any) -> tuple[jax.Array, jax.Array]:
+    """The arrays all have as many leading axes as the batch."""
+    x, u, _ = _forward(core, given, batch, dtype, arrays)
+    return x, u
+
+
+def _solve_and_keep(core: LayerCore, given: Given, batch: Shape, dtype: Any, *primals: Any) -> tuple[Any, Any]:
+    arrays = [primal.value for primal in primals]
+    x, u, tape = _forward(core, given, batch, dtype, arrays)
+    # Keys are part of a tree's structure, so they reach the backward pass as plain numbers.
+    return (x, u), (tape, arrays, {i: None for i, primal in enumerate(primals) if primal.perturbed})
+
+
+def _backward(core: LayerCore, given: Given, batch: Shape, dtype: Any, kept: Any, losses: Any) -> tuple[Any, ...]:
+    tape, arrays, perturbed = kept
+    wanted = tuple(given[i] for i in perturbed)
+
+    def differentiate(tape: np.ndarray, x: np.ndarray, u: np.ndarray, *values: np.ndarray) -> list[np.ndarray]:
+        return core.backward(given, wanted, values, np.ascontiguousarray(tape).view(np.float64), x, u)
+
+    losses = [jnp.zeros(loss.shape, dtype) if isinstance(loss, SymbolicZero) else loss for loss in losses]
+    results = [(batch + given[i][1], arrays[i].dtype) for i in perturbed]
+    parts = dict(zip(perturbed, _on_host(differentiate, results, tape, *losses, *arrays), strict=True))
+    for i, part in parts.items():
+        if part.shape != arrays[i].shape:
+            parts[i] = part.sum(0, keepdims=True)
+    return tuple(parts.get(i) for i in range(len(arrays)))
+
+
+_solve.defvjp(_solve_and_keep, _backward, symbolic_zeros=True)
+
+
+def _as_floats(name: str, value: Any) -> jax.Array:
+    if not isinstance(value, jax.Array | np.ndarray | float):
+        is_traced = any(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(value))
+        value = value if is_traced else real_array(name, value)
+    array = jnp.asarray(value)
+    if jnp.iscomplexobj(array):
+        raise ValueError(f"{name} must be real, but is complex")
+    return array if jnp.issubdtype(array.dtype, jnp.floating) else array.astype(float)
+
+
+class Layer:
+    """Solves `problem` with other values in some fields. It works under `jit`, `grad` and `vmap`.
+
+    A problem that is not solved raises RuntimeError, which names its index. With `on_failure="warn"` it
+    gives a RuntimeWarning, the solver's last iterate and a zero gradient. The settings are those of `Solver`.
+    """
+
+    def __init__(self, problem: Problem, *, on_failure: OnFailure = "raise", **settings: Unpack[SettingsKeywords]):
+        self._core = LayerCore(problem, on_failure, settings)
+
+    def __call__(self, **fields: Unpack[FieldKeywords]) -> tuple[jax.Array, jax.Array]:
+        """x and u. A field has the shape in which the problem was given it, or one more leading axis for a batch.
+
+        The results have the type of the arrays. The solves run on the CPU, in doubles.
+        """
+        passed: dict[str, Any] = {name: value for name, value in fields.items() if value is not None}
+        arrays = {name: _as_floats(name, value) for name, value in passed.items()}
+        given, batch = self._core.match({name: array.shape for name, array in arrays.items()})
+        dtype = jnp.result_type(float, *(arrays[name] for name, value in passed.items() if hasattr(value, "dtype")))
+        aligned = [
+            arrays[name][None] if arrays[name].ndim < len(batch) + len(shape) else arrays[name] for name, shape in given
+        ]
+        return _solve(self._core, given, batch, dtype, *aligned)
+
+    def __repr__(self) -> str:
+        return f"<Layer: {self._core}>"

@@ -1,0 +1,213 @@
+"""The layers for PyTorch and JAX. Their gradients must be those of `Solver.gradient`, which has its own tests."""
+
+import copy
+import importlib
+import pickle
+from concurrent.futures import ThreadPoolExecutor
+
+import numpy as np
+import pytest
+from generators import random_problem
+
+import mpcqp
+from benchmarks.problems import corridor, tracking
+
+pytestmark = pytest.mark.slow  # the frameworks take seconds to import, and JAX compiles
+
+FIELDS = tracking(4, nx=3, nu=2) | dict(u_min=-1.0, u_max=np.ones(2), R=np.array([1.0, 2]), S=0)
+PROBLEM = mpcqp.Problem(**FIELDS)
+STARTS = 3 * np.random.default_rng(0).normal(size=(5, 3))
+WALLED = mpcqp.Problem(1, 1, 1, 1, horizon=3, x0=0, u_min=-1, x_max=2)  # infeasible from beyond 3
+
+
+class Torch:
+    def __init__(self):
+        self.torch = pytest.importorskip("torch")
+        self.Layer, self.array = importlib.import_module("mpcqp.torch").Layer, self.torch.tensor
+
+    def gradient(self, loss, fields):
+        leaves = {name: self.torch.tensor(np.asarray(value), requires_grad=True) for name, value in fields.items()}
+        loss(**leaves).backward()
+        return {name: leaf.grad.numpy() for name, leaf in leaves.items()}
+
+
+class Jax:
+    def __init__(self):
+        self.jax = pytest.importorskip("jax")
+        self.jax.config.update("jax_enable_x64", True)
+        self.Layer, self.array = importlib.import_module("mpcqp.jax").Layer, self.jax.numpy.asarray
+
+    def gradient(self, loss, fields):
+        gradient = self.jax.grad(lambda leaves: loss(**leaves))({k: self.array(v) for k, v in fields.items()})
+        return {name: np.asarray(value) for name, value in gradient.items()}
+
+
+@pytest.fixture(params=[Torch, Jax])
+def framework(request):
+    return request.param()
+
+
+def squares(layer):
+    def loss(**fields):
+        x, u = layer(**fields)
+        return 0.5 * ((x * x).sum() + (u * u).sum())
+
+    return loss
+
+
+def gradient_of_squares(problem, **settings):
+    solver = mpcqp.Solver(problem, **settings)
+    solution = solver.solve()
+    return solver.gradient(solution.x, solution.u)
+
+
+@pytest.mark.parametrize("settings", [dict(engine="serial"), dict(engine="tree", method="interior_point")], ids=str)
+def test_every_field_shared_or_in_a_batch(settings):
+    framework = Torch()  # the passes are the same in JAX, where each new shape takes time to compile
+    for seed in range(25):
+        fields = random_problem(seed, horizon=1 + seed % 9, singular=False)
+        problem, rng = mpcqp.Problem(**fields), np.random.default_rng(seed)
+        del fields["horizon"]
+        own = {name for name in fields if name in ("q", "r", "R", "QN") or rng.random() < 0.3} | {"R"}
+        factors = {name: (1, 2, 3) if name in ("q", "r", "R", "QN") else (1, 1, 1) for name in own}
+        batch = fields | {name: np.multiply.outer(factors[name], fields[name]) for name in own}
+        got = framework.gradient(squares(framework.Layer(problem, **settings)), batch)
+        singles = [problem.replace(**{name: batch[name][i] for name in own}) for i in range(3)]
+        singles = [gradient_of_squares(single, **settings) for single in singles]
+        for name in fields:
+            expected = np.array([single[name] for single in singles])
+            np.testing.assert_allclose(got[name], expected if name in own else expected.sum(0), 1e-7, 1e-7)
+
+
+def test_short_forms_and_fields_that_were_left_out(framework):
+    fields = dict(x0=STARTS, R=np.array([3.0, 1]), u_min=-np.linspace(0.1, 0.5, 5), Q=FIELDS["Q"], S=0.0)
+    for more in ({}, dict(QN=np.eye(3), c=np.full(3, 0.1), S=np.full((3, 2), 0.01))):
+        got = framework.gradient(squares(framework.Layer(PROBLEM)), fields | more)
+        singles = [fields | more | dict(x0=x0, u_min=u_min) for x0, u_min in zip(STARTS, fields["u_min"], strict=True)]
+        singles = [gradient_of_squares(PROBLEM.replace(**single)) for single in singles]
+        for name, value in got.items():
+            expected = np.array([single[name] for single in singles])
+            np.testing.assert_allclose(value, expected if name in ("x0", "u_min") else expected.sum(0), atol=1e-9)
+
+
+def test_results_have_the_batchs_axis_and_the_inputs_type(framework):
+    layer = framework.Layer(PROBLEM)
+    np.testing.assert_allclose(layer()[1], mpcqp.solve(PROBLEM).u, atol=1e-12)
+    for starts in (STARTS, STARTS[0], STARTS[:1], STARTS[:0], STARTS.astype(np.float32)):
+        x, u = map(np.asarray, layer(x0=framework.array(starts), u_min=-1, R=[1, 2]))
+        assert x.shape == (*starts.shape[:-1], 5, 3) and u.shape == (*starts.shape[:-1], 4, 2)
+        assert x.dtype == u.dtype == starts.dtype and (x[..., 0, :] == starts).all()
+    single = framework.gradient(squares(layer), dict(x0=STARTS.astype(np.float32)))["x0"]
+    assert single.dtype == np.float32
+    np.testing.assert_allclose(single, framework.gradient(squares(layer), dict(x0=STARTS))["x0"], rtol=1e-4)
+
+
+def test_an_unrolled_loop(framework):
+    layer = framework.Layer(PROBLEM)
+
+    def loss(x0, R):
+        for _ in range(4):
+            x0 = layer(x0=x0, R=R)[0][:, 1]
+        return (x0 * x0).sum()
+
+    got = framework.gradient(loss, dict(x0=STARTS, R=FIELDS["R"]))["R"]
+    ahead, behind = ([float(loss(STARTS, FIELDS["R"] + step)) for step in h * np.eye(2)] for h in (1e-6, -1e-6))
+    np.testing.assert_allclose(got, np.subtract(ahead, behind) / 2e-6, rtol=1e-6)
+
+
+def test_a_failed_problem_raises_or_gets_a_zero_gradient(framework):
+    starts = np.array([1, 2.5, 9, -1])
+    with pytest.raises(RuntimeError, match="problem 2 of the batch ended as 'infeasible'"):
+        framework.gradient(squares(framework.Layer(WALLED)), dict(x0=starts))
+    with pytest.warns(RuntimeWarning, match="problem 2 of the batch ended as 'infeasible'"):
+        got = framework.gradient(squares(framework.Layer(WALLED, on_failure="warn")), dict(x0=starts, Q=1.0))
+    rest = framework.gradient(squares(framework.Layer(WALLED)), dict(x0=starts[[0, 1, 3]], Q=1.0))
+    assert got["x0"][2] == 0 and (got["x0"][[0, 1, 3]] == rest["x0"]).all() and got["Q"] == rest["Q"] != 0
+
+
+def test_bad_input_is_named_and_leaves_the_layer_working(framework):
+    layer = framework.Layer(PROBLEM, method="active_set")
+    expected = np.asarray(layer(x0=STARTS)[1])
+    for fields, message in [
+        (dict(x0=np.ones(4)), r"x0 must have shape \(3,\), as it was given .* but has shape \(4,\)"),
+        (dict(x0=STARTS, u_min=-np.ones(4)), "x0 has 5 and u_min has 4"),
+        (dict(x0=STARTS * [[1], [1], [1], [np.nan], [1]]), r"problem 3 of the batch: x0 must be finite"),
+        (dict(R=[[1, 1], [1, -1]]), "problem 1 of the batch: R must be positive semidefinite"),
+        (dict(u_min=2), "^u_min must not exceed u_max"),
+        (dict(S=0.1), r"S must have shape \(3, 2\)"),
+        (dict(x_max=np.ones(3)), "takes input bounds only"),
+        (dict(umin=0), "did you mean 'u_min'"),
+        (dict(x0=np.ones(3) * 1j), "x0 must be real"),
+    ]:
+        with pytest.raises(ValueError, match=message):
+            layer(**fields)
+    with pytest.raises(ValueError, match="gradient in u must be finite, but has a NaN or inf for problem 1 "):
+        framework.gradient(lambda x0: np.nan * layer(x0=x0)[1][1].sum(), dict(x0=STARTS))
+    assert (np.asarray(layer(x0=STARTS)[1]) == expected).all()
+    for keywords in (dict(on_failure="ignore"), dict(time_limit=1), dict(tolerance=1e-3)):
+        with pytest.raises(ValueError, match=next(iter(keywords))):
+            framework.Layer(PROBLEM, **keywords)
+
+
+def test_threads_and_copies_give_the_same_bits(framework):
+    problem = mpcqp.Problem(**corridor(20) | dict(R=0.1))
+    fields = dict(x0=np.random.default_rng(0).uniform(-0.5, 0.5, (40, 4)), R=0.2)
+    expected = framework.gradient(squares(framework.Layer(problem, threads=1)), fields)
+    layer = framework.Layer(problem, threads=3)
+    layers = [layer, layer, layer, copy.deepcopy(layer), pickle.loads(pickle.dumps(layer))]
+    with ThreadPoolExecutor(3) as pool:
+        for got in pool.map(lambda layer: framework.gradient(squares(layer), fields), layers):
+            np.testing.assert_equal(got, expected)
+
+
+def test_torch_gradcheck():
+    torch, layer = Torch().torch, Torch().Layer(PROBLEM)
+    names = ("x0", "A", "B", "Q", "R", "q", "u_min", "u_max")
+    leaves = [torch.tensor(np.array((FIELDS | dict(x0=STARTS[:2]))[name]), requires_grad=True) for name in names]
+    assert isinstance(layer, torch.nn.Module)
+    assert torch.autograd.gradcheck(
+        lambda *values: layer(**dict(zip(names, values, strict=True))), leaves, check_batched_grad=False
+    )
+
+
+def test_torch_func_and_second_derivatives():
+    torch, layer = Torch().torch, Torch().Layer(PROBLEM)
+    gains = torch.func.vmap(torch.func.jacrev(lambda x0: layer(x0=x0)[1][0]))(torch.tensor(STARTS))
+    np.testing.assert_allclose(gains, feedback_gains(), atol=1e-9)
+    x0 = torch.tensor(STARTS, requires_grad=True)
+    (first,) = torch.autograd.grad(squares(layer)(x0=x0), x0, create_graph=True)
+    with pytest.raises(RuntimeError, match="first derivatives only"):
+        first.sum().backward()
+
+
+def feedback_gains():
+    solvers = [mpcqp.Solver(PROBLEM.replace(x0=x0)) for x0 in STARTS]
+    return [solver.feedback_gain() for solver in solvers if solver.solve()]
+
+
+def test_jax_transformations():
+    jax, layer = Jax().jax, Jax().Layer(PROBLEM)
+    gains = jax.jit(jax.vmap(jax.jacrev(lambda x0: layer(x0=x0)[1][0])))(STARTS)
+    np.testing.assert_allclose(gains, feedback_gains(), atol=1e-9)
+
+    def loss(R):
+        def advance(x0, _):
+            return layer(x0=x0, R=R)[0][:, 1], None
+
+        return jax.lax.scan(advance, STARTS, length=3)[0].sum()
+
+    weights, step = np.array([[1.0, 2], [3, 1]]), np.array([1e-6, 0])
+    got, losses = jax.jit(jax.vmap(jax.grad(loss)))(weights), jax.jit(jax.vmap(loss))
+    np.testing.assert_allclose(got[:, 0], (losses(weights + step) - losses(weights - step)) / 2e-6, rtol=1e-6)
+    with pytest.raises(RuntimeError, match="problem 1 of the batch ended as 'infeasible'"):
+        jax.block_until_ready(jax.jit(jax.vmap(lambda x0: Jax().Layer(WALLED)(x0=x0)))(np.array([1.0, 9])))
+
+
+def test_jax_without_doubles():
+    framework = Jax()
+    jax, layer = framework.jax, framework.Layer(PROBLEM)
+    expected = framework.gradient(squares(layer), dict(x0=STARTS))["x0"]
+    jax.config.update("jax_enable_x64", False)
+    got = jax.jit(jax.grad(lambda x0: squares(layer)(x0=x0)))(STARTS)
+    assert got.dtype == np.float32
+    np.testing.assert_allclose(got, expected, rtol=1e-4)
