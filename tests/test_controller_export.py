@@ -1,6 +1,5 @@
 """An exported controller gives in C the inputs that it gives in Python."""
 
-import platform
 import subprocess
 import warnings
 
@@ -66,10 +65,14 @@ def controllers():
     return column, mpcqp.Controller([[1, 0.1], [0, 1]], [0.005, 0.1], [1, 0], horizon=9, Qy=9, R=0.1, **limits)
 
 
-@pytest.mark.parametrize("target", [None, pytest.param("x86_64-linux-gnu", marks=pytest.mark.slow)])
-def test_c_gives_the_inputs_of_python(tmp_path, target):
-    if target and platform.machine() != "x86_64":
-        pytest.skip("the object could not run here")
+ON_ARM = "aarch64-linux-gnu", "aarch64-linux-gnu-gcc -static", "qemu-aarch64-static -cpu cortex-a53"
+
+
+@pytest.mark.parametrize(
+    ("target", "compiler", "runner"),
+    [pytest.param(None, "cc", "", id="host"), pytest.param(*ON_ARM, id="arm", marks=pytest.mark.slow)],
+)
+def test_c_gives_the_inputs_of_python(tmp_path, target, compiler, runner):
     (column, cart), rng = controllers(), np.random.default_rng(0)
     given, expected, x = [], [], np.zeros(2)
     cart(x)  # an export starts afresh
@@ -92,8 +95,9 @@ def test_c_gives_the_inputs_of_python(tmp_path, target):
         x = cart.prediction.x[1]
 
     (tmp_path / "main.c").write_text(LOOP)
-    command = "cc -std=c99 -pedantic -Wall -Werror main.c column.o cart.o -lm -o main"
+    command = f"{compiler} -std=c99 -pedantic -Wall -Werror main.c column.o cart.o -lm -o main"
     subprocess.run(command.split(), cwd=tmp_path, check=True)
-    output = subprocess.run(tmp_path / "main", input=np.array(given).tobytes(), capture_output=True, check=True).stdout
+    program = [*runner.split(), tmp_path / "main"]
+    output = subprocess.run(program, input=np.array(given).tobytes(), capture_output=True, check=True).stdout
     np.testing.assert_allclose(np.frombuffer(output).reshape(STEPS, -1), expected, rtol=0, atol=1e-7)
     assert {row[2] for row in expected} == {0, 1} and max(row[9] for row in given) == pytest.approx(0.4)
