@@ -12,7 +12,7 @@ from llvmlite.binding import get_host_cpu_name
 
 import mpcqp
 
-from . import cold, controllers, engines, exported, kernels, loops, overheads, plants
+from . import cold, controllers, engines, exported, kernels, loops, overheads, plants, training
 from .harness import Report
 from .soak.run import soak
 
@@ -30,6 +30,7 @@ PARTS = {
     "one-shot": overheads.one_shot,
     "batches": overheads.python_and_batches,
     "dask": overheads.dask_batches,
+    "training": training.training_step,
     "export": exported.steps_in_c,
     "start-up": overheads.start_up,
 }

@@ -67,12 +67,16 @@ class _Forward(_Pass):
     def setup_context(context: Any, inputs: tuple[Any, ...], outputs: tuple[torch.Tensor, ...]) -> None:
         context.core, context.given, *tensors = inputs
         context.mark_non_differentiable(outputs[2])
+        context.set_materialize_grads(False)  # zeros as large as the tape would wake torch's threads, which then spin
         context.save_for_backward(outputs[2], *tensors)
 
     @staticmethod
-    def backward(context: Any, x: torch.Tensor, u: torch.Tensor, _: Any) -> tuple[torch.Tensor | None, ...]:
+    def backward(context: Any, x: Any, u: Any, _: Any) -> tuple[torch.Tensor | None, ...]:
         (tape, *tensors), needed = context.saved_tensors, context.needs_input_grad[2:]
         wanted = tuple(field for field, is_needed in zip(context.given, needed, strict=True) if is_needed)
+        shared = (1,) * (tape.ndim - 1)
+        x = tape.new_zeros(shared + context.core.x_shape) if x is None else x
+        u = tape.new_zeros(shared + context.core.u_shape) if u is None else u
         parts = iter(_Backward.apply(context.core, context.given, wanted, tape, x, u, *tensors))
         gradients = [
             next(parts).sum_to_size(tensor.shape).to(tensor) if is_needed else None
@@ -97,9 +101,15 @@ class Layer(torch.nn.Module):
 
         The results have the type and the device of the tensors. The solves run on the CPU, in doubles.
         """
+        # As a decorator, this would import torch's compiler for everyone, which takes seconds.
+        solve = torch.compiler.disable(self._solve) if torch.compiler.is_compiling() else self._solve
+        return solve({**fields})
+
+    def _solve(self, fields: dict[str, Any]) -> tuple[torch.Tensor, torch.Tensor]:
         tensors, typed = {}, []
-        value: Any
         for name, value in fields.items():
+            if isinstance(value, np.ndarray) and value.dtype in (np.float32, np.float64):
+                value = torch.from_numpy(np.array(value, order="C"))
             if torch.is_tensor(value) and value.is_floating_point():
                 tensors[name] = value
                 typed.append(value)

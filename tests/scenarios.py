@@ -89,11 +89,30 @@ def start_method_stays_open():
     return multiprocessing.get_start_method()
 
 
+def batch_gradients():
+    """Both passes of a layer in every field, with no framework."""
+    from generators import random_problem
+
+    from mpcqp._solver.layer import LayerCore
+
+    for seed in range(20):
+        problem = mpcqp.Problem(**(fields := random_problem(seed, singular=False)))
+        core, given = LayerCore(problem, "raise", {}), tuple(problem._given_shapes().items())
+        arrays = [np.array([fields[name]] * (3 if name == "x0" else 1)) for name, _ in given]
+        x, u, tape = core.forward(given, arrays)
+        solver = mpcqp.Solver(problem)
+        solver.solve()
+        expected = solver.gradient(x[2], u[2])
+        for (name, _), got in zip(given, core.backward(given, given, arrays, tape, x, u), strict=True):
+            np.testing.assert_allclose(got[2], expected[name], 1e-6, 1e-6)
+
+
 def count_compilations():
     with event.install_recorder("numba:compile") as recorder:
         parallel_solve()
         mpcqp.solve(mpcqp.Problem(**{k: np.float32(v) for k, v in varying(9, 0, 13, 2).items()}))
         mpcqp.solve_batch(mpcqp.Problem(1, 1, 1, 1, horizon=2), x0=[1, 2])
+        batch_gradients()
     return len(recorder.buffer)
 
 
@@ -102,7 +121,7 @@ def first_input():
 
 
 def without_extras():
-    assert not {"matplotlib", "control", "osqp", "dask"} & sys.modules.keys()
+    assert not {"matplotlib", "control", "osqp", "dask", "torch", "jax"} & sys.modules.keys()
     sys.modules.update(dict.fromkeys(["matplotlib", "control"]))
     try:
         mpcqp.simulate(mpcqp.Controller(1, 1, horizon=3, Q=1, R=1), 1, 2).plot()
@@ -130,6 +149,7 @@ def properties():
     test_properties.test_any_warm_start_gives_the_optimum()
     test_batch.test_many_initial_states({})
     random_problems()
+    batch_gradients()
     return "passed"
 
 

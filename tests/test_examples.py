@@ -19,6 +19,7 @@ CLAIMS = dict(
     heating=lambda v: v["run"].x[v["occupied"][: len(v["run"].x)]].min() == pytest.approx(20, abs=1e-6),
     distillation=lambda v: np.allclose(v["run"].y[200:].mean(0), [97, 1], rtol=0, atol=0.01),
     aircraft=lambda v: abs(v["run"].y[60, 1] - 10) < 0.1 and abs(np.diff(v["run"].u, axis=0)).max() <= 4 + 1e-12,
+    learning=lambda v: np.allclose(v["learnt"], v["hidden"], rtol=0.1),
     nonlinear=lambda v: abs(v["states"][-1]).max() < 1e-2,
     export=lambda v: np.allclose(v["log"][:, 2:], v["inputs"], atol=1e-9) and abs(v["log"][-1]).max() < 0.05,
     versus_osqp=lambda v: np.allclose(*v["trajectories"], atol=1e-3),
@@ -32,10 +33,16 @@ def in_scratch_folder(tmp_path, monkeypatch):
     plt.close("all")
 
 
+def skip_without_frameworks(code):
+    for name in re.findall(r"^import (torch|jax)$", code, re.M):
+        pytest.importorskip(name)
+
+
 @pytest.mark.parametrize("path", sorted(ROOT.glob("examples/*.py")), ids=lambda path: path.stem)
 def test_example(path):
     if path.with_suffix(".c").exists() and not shutil.which("cc"):
         pytest.skip("needs a C compiler")
+    skip_without_frameworks(path.read_text("utf-8"))
     assert CLAIMS[path.stem](runpy.run_path(str(path)))
     assert Path(f"{path.stem}.png").stat().st_size > 10_000
 
@@ -53,6 +60,7 @@ def code_of(page):
 )
 def test_code_in_docs(page, capsys):
     """Each `print(...)  # text` must print that text. C must compile against what the Python has exported."""
+    skip_without_frameworks(code_of(page))
     exec(code_of(page), {"__name__": "__main__"})
     printed, promised = capsys.readouterr().out, re.findall(r"print\(.*\)  # (.*)", code_of(page))
     assert promised and [text for text in promised if text not in printed] == []

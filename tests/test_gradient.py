@@ -113,6 +113,15 @@ def test_at_a_kink_the_row_stays_on_its_bound(engine):
     assert [gradient[name] for name in ("x0", "u_min", "u_max")] == pytest.approx([0, 1, 0], abs=1e-12)
 
 
+@ENGINES
+def test_copies_of_a_bound_share_its_gradient(engine):
+    fields = SCALAR | dict(horizon=1, x0=4, D=[[1], [1]], g_min=[-1, -1])
+    shares = solved(fields, engine=engine)[0].gradient(u=[[1]])["g_min"]
+    assert shares.sum() == pytest.approx(1) and shares.min() >= 0
+    gradient = solved(fields | dict(u_min=-1), engine=engine)[0].gradient(u=[[1]])
+    assert [gradient["u_min"], *gradient["g_min"]] == pytest.approx([1, 0, 0], abs=1e-9)
+
+
 def test_of_equal_bounds_the_one_that_presses_has_the_gradient():
     for x0, expected in ((2, [1, 0]), (-2, [0, 1])):
         gradient = solved(SCALAR | dict(horizon=1, x0=x0, u_min=0, u_max=0))[0].gradient(u=[[1]])

@@ -3,11 +3,13 @@
 import copy
 import importlib
 import pickle
+import warnings
 from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pytest
 from generators import random_problem
+from test_processes import POSIX, python
 
 import mpcqp
 from benchmarks.problems import corridor, tracking
@@ -178,6 +180,46 @@ def test_torch_func_and_second_derivatives():
     (first,) = torch.autograd.grad(squares(layer)(x0=x0), x0, create_graph=True)
     with pytest.raises(RuntimeError, match="first derivatives only"):
         first.sum().backward()
+
+
+def test_torch_compile_leaves_the_layer_alone():
+    framework = Torch()
+    loss = squares(framework.Layer(PROBLEM))
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        got = framework.gradient(framework.torch.compile(loss, backend="eager"), dict(x0=STARTS))
+    np.testing.assert_equal(got, framework.gradient(loss, dict(x0=STARTS)))
+    assert not [warning for warning in caught if "Dynamo" in str(warning.message)]
+
+
+BESIDE_OPENMP = """
+import {}, {}
+import os, torch, mpcqp.torch
+from benchmarks.problems import corridor
+from scenarios import parallel_solve
+
+torch.set_num_threads(2)
+layer, x0 = mpcqp.torch.Layer(mpcqp.Problem(**corridor(30))), torch.full((64, 4), 0.1, requires_grad=True)
+
+def step():
+    return torch.autograd.grad(layer(x0=x0)[1][:, -1].sum(), x0)[0].numpy().tobytes()
+
+results = set()
+for _ in range(3):
+    results.add((torch.ones(10**6).exp().sum().item(), parallel_solve(), step()))
+if not os.fork():  # as a data loader's worker does, which also leaves torch one thread
+    torch.set_num_threads(1)
+    with torch.no_grad():
+        os._exit(layer(x0=x0)[0].shape != (64, 31, 4))
+print(len(results), os.waitstatus_to_exitcode(os.wait()[1]))
+"""
+
+
+@POSIX
+@pytest.mark.parametrize("order", [("torch", "mpcqp"), ("mpcqp; mpcqp.precompile(); import os", "torch")])
+def test_beside_torchs_own_threads_and_in_a_fork(order):
+    Torch()
+    assert python("-c", BESIDE_OPENMP.format(*order)) == "1 0"
 
 
 def feedback_gains():

@@ -196,10 +196,12 @@ def _fitted(given: Mapping[str, Any], sizes: Sizes) -> tuple[dict[str, np.ndarra
     """The fields in full, and the shapes in which those that are not None came."""
     arrays, shapes = {}, {}
     for name, value in given.items():
-        if value is not None:
-            value = real_array(name, value)
-            shapes[name] = value.shape
-        arrays[name] = fit_field(name, value, sizes)
+        if value is None:
+            arrays[name] = fit_field(name, None, sizes)
+        else:
+            array = real_array(name, value)
+            shapes[name] = shape = array.shape
+            arrays[name] = array if shape == sizes.of(name) else fit_field(name, array, sizes)
     return arrays, shapes
 
 
