@@ -1,10 +1,11 @@
 """Entry points: compiled on first use, and kept on disk where that is possible."""
 
+import gc
 import hashlib
 import pickle
 import sys
-from collections.abc import Callable
-from contextlib import nullcontext, suppress
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, nullcontext, suppress
 from functools import cache, partial
 from pathlib import Path
 from typing import Any
@@ -73,6 +74,17 @@ class _Notice(event.Listener):
         pass
 
 
+@contextmanager
+def _rare_collections() -> Iterator[None]:
+    """The compiler keeps millions of objects, and walking them all again and again takes a tenth of its time."""
+    young, middle, old = gc.get_threshold()
+    gc.set_threshold(young and max(young, 200_000), middle, old)
+    try:
+        yield
+    finally:
+        gc.set_threshold(young, middle, old)
+
+
 class EntryPoint:
     """Calling it returns the compiled function."""
 
@@ -100,7 +112,8 @@ class EntryPoint:
             with suppress(RuntimeError):  # no writable folder
                 dispatcher.enable_caching()
                 dispatcher._cache._cache_file = _VerifiedFiles(dispatcher._cache._cache_file)
-            with event.install_listener("numba:compile", _Notice()) if self._announce else nullcontext():
+            notice = event.install_listener("numba:compile", _Notice()) if self._announce else nullcontext()
+            with notice, _rare_collections():
                 dispatcher.compile(self._signature)
         except (MemoryError, OSError):
             raise

@@ -106,24 +106,29 @@ class _KernelLibrary(_Unoptimised):
         self.callees.append(library)
 
 
+@cache
+def _bundle(codegen: Any, library: _KernelLibrary) -> _Unoptimised:
+    """A kernel with all that it calls."""
+    callees_first: dict[Any, None] = {}
+
+    def visit(caller: Any) -> None:
+        if caller not in callees_first:
+            for callee in getattr(caller, "callees", ()):
+                visit(callee)
+            callees_first[caller] = None
+
+    visit(library)
+    # The linker drops what nothing calls yet, so callers go first, into a module of their own.
+    bundle = _Unoptimised(codegen, library.name)
+    bundle.add_llvm_module(library._final_module.clone())
+    for member in reversed(list(callees_first)[:-1]):
+        bundle.add_linking_library(member)
+    return bundle
+
+
 def _link(context: Any, library: _KernelLibrary) -> None:
-    if not isinstance(context.active_code_library, _KernelLibrary):
-        callees_first: dict[Any, None] = {}
-
-        def visit(caller: Any) -> None:
-            if caller not in callees_first:
-                for callee in getattr(caller, "callees", ()):
-                    visit(callee)
-                callees_first[caller] = None
-
-        visit(library)
-        # The linker drops what nothing calls yet, so callers go first, into a module of their own.
-        bundle = _Unoptimised(context.codegen(), library.name)
-        bundle.add_llvm_module(library._final_module.clone())
-        for member in reversed(list(callees_first)[:-1]):
-            bundle.add_linking_library(member)
-        library = bundle
-    context.add_linking_libs([library])
+    is_entry_point = not isinstance(context.active_code_library, _KernelLibrary)
+    context.add_linking_libs([_bundle(context.codegen(), library) if is_entry_point else library])
 
 
 def _kernel(inlining: str, function: Function) -> Function:

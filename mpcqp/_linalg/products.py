@@ -17,10 +17,10 @@ FULL = 1 << 40
 """The `diagonal` of a product whose every entry is wanted."""
 
 # Tile sizes that fit the registers.
-_SIDE, _WIDTH, _ROWS, _ROW_WIDTH, _REGISTERS = (5, 4, 8, 2, 20) if AVX512 else (4, 3, 4, 3, 12)
+_SIDE, _WIDTH, _ROWS, ROW_WIDTH, _REGISTERS = (5, 4, 8, 2, 20) if AVX512 else (4, 3, 4, 3, 12)
 _SUM_WIDTH = 16 // LANES
 _lane_tile, _triangle_tile = tile_product(_SIDE, _WIDTH), tile_product(_SIDE, _SIDE, lower=True)
-_rows_tile, _row_tile = tile_product(_ROWS, _ROW_WIDTH), tile_product(1, _SUM_WIDTH)
+_rows_tile, _row_tile = tile_product(_ROWS, ROW_WIDTH), tile_product(1, _SUM_WIDTH)
 _column_tile, _dot_products = tile_product(_REGISTERS, 1), dot_products(_REGISTERS)
 
 
@@ -55,8 +55,8 @@ def row_matmul(
         rows, j = min(_ROWS, m - i), 0
         end = min(width, vecs_for(i + rows + diagonal))
         while j < end:
-            _rows_tile(out, base, (left, right, k), None, i, j, rows, min(_ROW_WIDTH, end - j))
-            j += _ROW_WIDTH
+            _rows_tile(out, base, (left, right, k), None, i, j, rows, min(ROW_WIDTH, end - j))
+            j += ROW_WIDTH
         i += _ROWS
 
 

@@ -8,8 +8,8 @@ from .._jit.vector import Vec, lane_max, maximum, splat
 from .._jit.views import Floats, Floats2, Ints2, Vecs, Vecs2, Vecs3
 from .products import matvec, vecmat
 
-# An indexed entry costs about three dense ones, and each row or column about as much again.
-_INDEXED_COST = 3
+# An indexed entry costs about two dense ones, and each row or column about as much again.
+_INDEXED_COST = 2
 
 
 class Pattern(Record):

@@ -136,6 +136,7 @@ def begin(work: Work, start: int) -> None:
         use_natural_penalties(rows.held)
         mark_stale(work.engine.stages)
         mark_stale(work.dual.free.stages)
+        work.dual.is_new = 1
     elif start == SHIFTED:
         shift_working_set(rows, progress.started == SHIFTED)
     progress.started = start if warm else COLD
@@ -201,16 +202,17 @@ def conclude(work: Work, status: int) -> None:
 @inline
 def _is_struggling(work: Work) -> bool:
     """Changing all wrong rows at once works for inputs, but seldom for many state constraints."""
-    most_changes = _MOST_COLD_CHANGES if work.progress.started == COLD else _MOST_WARM_CHANGES
-    is_lost = not work.model.inputs_only and (is_wandering(work.search) or work.rows.general_changes > most_changes)
-    return is_lost or work.progress.allowance <= 0
+    model, rows, is_cold = work.model, work.rows, work.progress.started == COLD
+    changes = rows.changes if model.has_equalities else rows.general_changes  # held inputs can contradict those
+    is_lost = is_wandering(work.search) or changes > (_MOST_COLD_CHANGES if is_cold else _MOST_WARM_CHANGES)
+    return (is_lost and not model.inputs_only) or work.progress.allowance <= 0
 
 
 @inline
 def _run_dual_method(work: Work) -> int:
     progress, rows = work.progress, work.rows
     outcome = dual_iteration(work.dual)
-    progress.on_tree = 0
+    progress.on_tree = work.dual.is_new = 0
     if outcome == DECLINED:
         progress.phase = _GUESSING
         if progress.started == COLD:  # it has solved for the empty set, so the active-set method can go on from there

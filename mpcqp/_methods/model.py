@@ -44,6 +44,7 @@ class Model(Record):
     is_soft: Ints  # [row]: whether it is soft at some stage
     any_soft: int
     inputs_only: int
+    has_equalities: int  # among the state and mixed rows
     scratch: Vecs2  # [share]: three vectors in z
 
 
@@ -90,12 +91,14 @@ def survey_matrices(model: Model) -> None:
 def survey_bounds(model: Model) -> None:
     """List the rows that the methods have to look at."""
     stages = model.stages
-    model.bounded_count, model.running_count, model.inputs_only, model.any_soft = 0, 0, 1, 0
+    model.bounded_count = model.running_count = model.any_soft = model.has_equalities = 0
+    model.inputs_only = 1
     for r in range(row_total(model)):
-        bounded = soft = splat(0.0) > 0.0
+        bounded = soft = equal = splat(0.0) > 0.0
         for slot in range(model.bounds.slots):
             bounds = model.bounds.values[slot]
             bounded = bounded | (bounds[LOWER, r] > -math.inf) | (bounds[UPPER, r] < math.inf)
+            equal = equal | (bounds[LOWER, r] == bounds[UPPER, r])
         for slot in range(model.penalties.slots):
             soft = soft | (model.penalties.values[slot, L1, r] + model.penalties.values[slot, L2, r] > 0.0)
         model.is_soft[r] = any_lane(soft)
@@ -105,6 +108,7 @@ def survey_bounds(model: Model) -> None:
             model.running_count += r < stages.nx + stages.nu + stages.rows.running
             model.inputs_only &= is_input(model, r)
             model.any_soft |= model.is_soft[r]
+            model.has_equalities |= any_lane(equal) and not (is_input(model, r) or model.is_soft[r])
 
 
 @inline

@@ -127,6 +127,7 @@ def _load(request: Request, data: Floats, changed: int) -> None:
         survey_matrices(model)
         matrices_changed(work.engine)
         matrices_changed(work.dual.free.engine)
+        work.dual.is_new = 1
     if changed & request.matrix_fields or (changed & request.linear_fields and model.units.from_linear_cost):
         find_units(model.units, model.stages, model.dynamics_pattern, model.linear)
         use_natural_penalties(work.rows.held)

@@ -10,9 +10,9 @@ import numpy as np
 
 from .._jit.kernel import inline, kernel
 from .._jit.record import Record, vecs, zeros
-from .._jit.vector import AVX512, LANES, lane_numbers, lane_sum, splat, where
-from .._jit.views import Floats, Floats2, Ints, Vecs2, Vecs3, with_width
-from .._linalg.products import FULL, add_rows, row_matmul, vecs_for
+from .._jit.vector import AVX512, LANES, any_lane, lane_numbers, lane_sum, splat, where
+from .._jit.views import Floats, Floats2, Ints, Ints2, Vecs2, Vecs3, with_width
+from .._linalg.products import FULL, ROW_WIDTH, add_rows, row_matmul, vecs_for
 from .._linalg.transpose import lanes_to_rows, mirror_rows, rows_to_lanes
 from .layout import ceil_div
 from .pools import Pool
@@ -31,6 +31,8 @@ class Serial(Record):
     F: Vecs3  # [row slot, row]
     F_transposed: Vecs3
     H: Vecs3
+    first_row: Ints2  # [row slot, Vec]: F is zero above this row,
+    end_row: Ints2  # and from this one on
     from_rows: Vecs3  # [block]: E' diag(w) E, in the lane layout
     pairs: Ints  # [block]: how many of its entries count
     weighted_rows: Vecs2  # scratch
@@ -56,6 +58,8 @@ def new_serial(stages: Stages) -> Serial:
         F=vecs(LANES * stages.dynamics.slots, nx, z_width),
         F_transposed=vecs(LANES * stages.dynamics.slots, nx + nu, x_width),
         H=vecs(LANES * stages.hessian.slots, nx + nu, z_width),
+        first_row=zeros(LANES * stages.dynamics.slots, z_width, dtype=np.int64),
+        end_row=zeros(LANES * stages.dynamics.slots, z_width, dtype=np.int64),
         from_rows=vecs(block_count(stages) if ng else 0, nx + nu, nx + nu),
         pairs=zeros(block_count(stages), dtype=np.int64),
         weighted_rows=vecs(ng, nx + nu),
@@ -88,7 +92,35 @@ def _load_matrices(serial: Serial) -> None:
     for slot in range(stages.dynamics.slots):
         for j in range(nz):
             lanes_to_rows(serial.F_transposed[LANES * slot :, j], stages.dynamics.values[slot, :, j], nx, LANES)
+    for slot in range(LANES * stages.dynamics.slots):
+        for v in range(vecs_for(nz)):
+            first, end = 0, nx
+            while end > 0 and not any_lane(serial.F[slot, end - 1, v] != 0.0):
+                end -= 1
+            while first < end and not any_lane(serial.F[slot, first, v] != 0.0):
+                first += 1
+            serial.first_row[slot, v], serial.end_row[slot, v] = first, end
     serial.loaded = 1
+
+
+@inline
+def _look_ahead(serial: Serial, t: int, M: Vecs2, T: Vecs2, x_width: int, z_width: int) -> None:
+    """The lower triangle of M = H + F' P F, past the zero blocks that remembered inputs and dead times leave in F."""
+    stages = serial.stages
+    nx, nz = min(stages.nx, LANES * x_width), min(stages.nx + stages.nu, LANES * z_width)
+    slot, P = stages.dynamics.row_slot[t], with_width(serial.P[t + 1], x_width).scalars
+    F, H = with_width(serial.F[slot], z_width), with_width(serial.H[stages.hessian.row_slot[t]], z_width)
+    first_row, end_row = serial.first_row[slot], serial.end_row[slot]
+    for v in range(0, z_width, ROW_WIDTH):
+        width, first, end = min(ROW_WIDTH, z_width - v), nx, 0
+        for w in range(v, v + width):
+            first, end = min(first, first_row[w]), max(end, end_row[w])
+        row_matmul(T[:, v:], None, P[:, first:], F[first:, v:], nx, width, end - first, FULL)
+    for v in range(z_width):
+        i, first = LANES * v, first_row[v]
+        row_matmul(
+            M[i:], H[i:], F.scalars[first:, i:].T, T[first:], min(LANES, nz - i), v + 1, end_row[v] - first, FULL
+        )
 
 
 @inline
@@ -101,7 +133,7 @@ def _eliminate_inputs(serial: Serial, t: int, weight: Floats, M: Vecs2, gains: V
     for j in range(nu):
         scale[j] = G[j, j] + curvature[j]
     for j in range(nu - 1, -1, -1):
-        if weight[nx + j] == math.inf:
+        if weight[nx + j] == math.inf or t == stages.count - 1:  # the last inputs have nothing to act on
             inverse_pivot[j] = 0.0
             for v in range(z_width):
                 gains[j, v] = 0.0
@@ -109,7 +141,7 @@ def _eliminate_inputs(serial: Serial, t: int, weight: Floats, M: Vecs2, gains: V
         pivot = G[j, j] + (weight[nx + j] + proximal * curvature[j])
         if pivot < SINGULAR_PIVOT * scale[j]:
             pivot = REPLACEMENT_PIVOT * curvature[j] + SINGULAR_PIVOT * abs(scale[j]) + abs(pivot)
-            serial.singular |= t < stages.count - 1
+            serial.singular = 1
         inverse = inverse_pivot[j] = -1.0 / pivot
         for v in range(z_width - 1, -1, -1):
             gain = M[nx + j, v] * inverse
@@ -127,10 +159,7 @@ def _factor(serial: Serial, end: int, x_width: int, z_width: int) -> None:
     for t in range(end - 1, -1, -1):
         block, lane = stages.place[t, 0], stages.place[t, 1]
         weight = stages.weight.by_lane[block, :, lane]
-        F = with_width(serial.F[stages.dynamics.row_slot[t]], z_width)
-        H = with_width(serial.H[stages.hessian.row_slot[t]], z_width)
-        row_matmul(T, None, with_width(serial.P[t + 1], x_width).scalars, F, nx, z_width, nx, FULL)
-        row_matmul(M, H, F.scalars.T, T, nz, z_width, nx, 0)
+        _look_ahead(serial, t, M, T, x_width, z_width)
         for k in range(serial.pairs[block]):
             i, j = stages.rows.pairs[k, 0], stages.rows.pairs[k, 1]
             M.scalars[i, j] += serial.from_rows.by_lane[block, i, j, lane]

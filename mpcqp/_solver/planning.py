@@ -19,7 +19,7 @@ _LEAST_GAIN, _LEAST_GAIN_ON_WORKQUEUE = 12e-6, 45e-6  # seconds an iteration, fo
 _BLOCK_COST = 1.0 if AVX512 else 0.7  # a block of four lanes, beside one of eight
 # The dual method's responses and Gram matrix should fit a second-level cache of a megabyte or two.
 _MOST_CANDIDATES, _MOST_DUAL_INPUTS = 256, 1024
-_INTERIOR_ITERATIONS = 25  # of the cost model's, for a whole solve: each of the method's own has two solves
+_INTERIOR_ITERATIONS = 12  # of the cost model's, for a whole solve: each of the method's own has two solves
 _ROW_SECONDS, _MULTIPLY_ADD_SECONDS = 10e-9, 0.5e-9
 
 

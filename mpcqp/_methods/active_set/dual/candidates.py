@@ -13,11 +13,13 @@ from ...._jit.kernel import inline, kernel
 from ...._jit.record import Record, vecs, zeros
 from ...._jit.vector import LANES, LOG_LANES
 from ...._jit.views import Ints, Vecs, Vecs2
-from ...._linalg.products import FULL, row_matmul, vecmat, vecs_for
+from ...._linalg.products import FULL, ROW_WIDTH, row_matmul, vecmat, vecs_for
 from ...._linalg.transpose import rows_to_lanes
 from ...._riccati.pools import at_block
 from ...._riccati.serial import Serial
 from ...._riccati.stages import block_count
+
+_PASS_OVERHEAD = 60  # of one stage of a backward pass, in multiply-adds of Vecs
 
 
 class Candidates(Record):
@@ -27,6 +29,7 @@ class Candidates(Record):
     ready: int  # how many of them have their entries in `gram`
     stage: Ints
     row: Ints
+    depth: Ints  # [Vec]: how many inputs its candidates pull on; later ones do not reach their stages
     is_listed: Vecs2  # [block, row]
     responses: Vecs2  # [stage and input, candidate]
     gram: Vecs2  # [candidate, candidate]
@@ -41,6 +44,7 @@ def new_candidates(serial: Serial, capacity: int) -> Candidates:
         capacity=capacity,
         stage=zeros(capacity, dtype=np.int64),
         row=zeros(capacity, dtype=np.int64),
+        depth=zeros(width, dtype=np.int64),
         is_listed=vecs(block_count(stages) * used, nz + stages.ng),
         responses=vecs(stages.count * stages.nu * used, width),
         gram=vecs(capacity, width),
@@ -65,8 +69,12 @@ def clear_candidates(candidates: Candidates) -> None:
 
 @inline
 def add_candidate(candidates: Candidates, stage: int, row: int) -> None:
-    i = candidates.count
-    candidates.stage[i], candidates.row[i], candidates.count = stage, row, i + 1
+    """New ones are kept in order of their stages, so that most Vecs of responses end early."""
+    i, candidates.count = candidates.count, candidates.count + 1
+    while i > candidates.ready and candidates.stage[i - 1] > stage:
+        candidates.stage[i], candidates.row[i] = candidates.stage[i - 1], candidates.row[i - 1]
+        i -= 1
+    candidates.stage[i], candidates.row[i] = stage, row
     b, r, lane = place_of(candidates, i)
     candidates.is_listed.by_lane[b, r, lane] = 1.0
 
@@ -84,8 +92,8 @@ def _add_normal(candidates: Candidates, i: int, gradient: Vecs) -> None:
 
 
 @inline
-def _find_responses(candidates: Candidates, v: int) -> int:
-    """For the candidates in Vec v. Returns how many inputs any of them pulls on."""
+def _find_responses(candidates: Candidates, v: int) -> None:
+    """For the candidates in Vec v."""
     serial, stages = candidates.serial, candidates.serial.stages
     nx, nu, first, end, last = stages.nx, stages.nu, LANES * v, min(LANES * (v + 1), candidates.count), 0
     for i in range(first, end):
@@ -105,17 +113,31 @@ def _find_responses(candidates: Candidates, v: int) -> int:
             candidates.responses[t * nu + j, v] = pull * math.sqrt(-serial.inverse_pivot[t, j])
             for i in range(nx + j):
                 gradient[i] += pull * gains[i]
-    return (last + 1) * nu
+    candidates.depth[v] = (last + 1) * nu
 
 
 @kernel
-def complete_gram(candidates: Candidates) -> int:
-    """Returns the effort, in multiply-adds of Vecs."""
-    responses, gram, stages, effort = candidates.responses, candidates.gram, candidates.serial.stages, 0
+def complete_gram(candidates: Candidates) -> None:
+    responses, gram, depth = candidates.responses, candidates.gram, candidates.depth
     for v in range(candidates.ready >> LOG_LANES, vecs_for(candidates.count) * (candidates.ready < candidates.count)):
-        depth, first = _find_responses(candidates, v), LANES * v
-        row_matmul(gram[first:], None, responses.scalars[:, first:].T, responses, LANES, v + 1, depth, FULL)
+        _find_responses(candidates, v)
+        first = LANES * v
+        for w in range(0, v + 1, ROW_WIDTH):
+            width, shared = min(ROW_WIDTH, v + 1 - w), 0
+            for k in range(w, w + width):
+                shared = max(shared, min(depth[k], depth[v]))
+            row_matmul(
+                gram[first:, w:], None, responses.scalars[:, first:].T, responses[:, w:], LANES, width, shared, FULL
+            )
         rows_to_lanes(gram[:, v], gram[first:], first, LANES)
-        effort += depth * (first + LANES + (stages.nx + stages.nu) ** 2 // stages.nu)
     candidates.ready = candidates.count
-    return effort
+
+
+@inline
+def gram_effort(candidates: Candidates) -> int:
+    """What `complete_gram` will take, in multiply-adds of Vecs."""
+    stages, passes = candidates.serial.stages, 0
+    for i in range(candidates.ready, candidates.count):
+        passes += candidates.stage[i] + 1
+    partners = candidates.ready + (candidates.count - candidates.ready) // 3  # a pair ends with its earlier row
+    return (passes * (_PASS_OVERHEAD + (stages.nx + stages.nu) ** 2 + stages.nu * partners)) >> LOG_LANES

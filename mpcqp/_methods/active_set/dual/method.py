@@ -9,7 +9,7 @@ import math
 
 from ...._jit.kernel import inline, kernel
 from ...._jit.record import Record
-from ...._jit.vector import any_lane, count_lanes, lane_max, lane_numbers, maximum, minimum, where
+from ...._jit.vector import LANES, any_lane, count_lanes, lane_max, lane_numbers, maximum, minimum, where
 from ...._riccati.engine import new_engine, newton_step
 from ...._riccati.stages import blocks_of, is_stale, mark_stale, stage_numbers, with_own_weights
 from ...codes import DECLINED, INACCURATE, RUNNING, SOLVED
@@ -28,10 +28,19 @@ from ..held import (
 )
 from ..refinement import aim_of, remainder
 from ..working_set import WorkingSet, take_next_set, tidy_and_judge
-from .candidates import Candidates, add_candidate, clear_candidates, complete_gram, new_candidates, place_of
+from .candidates import (
+    Candidates,
+    add_candidate,
+    clear_candidates,
+    complete_gram,
+    gram_effort,
+    new_candidates,
+    place_of,
+)
 from .small_qp import (
     SmallQp,
     compliance_of,
+    effort_to_take_in,
     force_limits,
     gap_of,
     let_go,
@@ -44,7 +53,10 @@ from .small_qp import (
 
 # Of the largest violation. Smaller ones wait for the next pass, since the Gram matrix is not exact to more digits.
 _RESOLVED_SHARE = 1e-6
-_MOST_PASSES = 20  # each is charged this share of the effort
+# Of the effort. Forces push other rows out of bounds, so a solve can cost several times what the first ones suggest.
+_GAMBLE = 1 / 8
+_PASSES = 25  # take as long as the interior-point method
+_LASTING_EFFORT = 2  # times as much may go into a Gram matrix that later solves will use
 _MOST_IDLE_PASSES = 4  # without a change of the set; each gains six digits or so, unless the Gram matrix lacks them
 _SNAP = 0.1  # of the aim: a held input this near its bound is put on it, and the residuals can bear that
 
@@ -55,9 +67,11 @@ class DualMethod(Record):
     free: Held  # the equalities
     candidates: Candidates
     qp: SmallQp
-    effort: int  # what one solve may spend: about what the interior-point method would
+    effort: int  # about what the interior-point method would spend on a solve
+    is_new: int  # whether the matrices are: then what this solve works out may serve no other
     passes: int
     idle_passes: int
+    remainder: float  # what the last pass left to refine
     worst_fault: float  # the largest violation or gap, relative
 
 
@@ -104,6 +118,21 @@ def _list_rows(dual: DualMethod, violated_too: bool) -> int:
 
 
 @inline
+def _fill_with_neighbours(dual: DualMethod) -> None:
+    """A contact tends to spread along the horizon, by a stage in each pass. Spare lanes can look ahead for free."""
+    candidates, stages = dual.candidates, dual.model.stages
+    stage, row = candidates.stage[candidates.count - 1], candidates.row[candidates.count - 1]
+    for k in range(2, 2 * LANES):
+        t = stage + (k >> 1) * (1 - 2 * (k & 1))
+        if candidates.count & (LANES - 1) and 0 <= t < stages.count:
+            b, lane = stages.place[t, 0], stages.place[t, 1]
+            lower, upper, _, _ = limits_at(dual.model, b, row, lane)
+            if (lower > -math.inf or upper < math.inf) and lower < upper:
+                if not candidates.is_listed.by_lane[b, row, lane]:
+                    add_candidate(candidates, t, row)
+
+
+@inline
 def _read_candidate(dual: DualMethod, i: int) -> None:
     """Take its limits from the model, and its status and multiplier from the working set."""
     qp, (b, r, lane) = dual.qp, place_of(dual.candidates, i)
@@ -126,7 +155,8 @@ def _should_be_basic(qp: SmallQp, i: int) -> bool:
 def _adopt_candidates(dual: DualMethod, first: int) -> None:
     """Bring the small QP in line with the working set, from candidate `first` on."""
     qp, count = dual.qp, dual.candidates.count
-    qp.effort -= complete_gram(dual.candidates)
+    qp.effort -= gram_effort(dual.candidates)
+    complete_gram(dual.candidates)
     for i in range(first, count):
         _read_candidate(dual, i)
     qp.count = count
@@ -192,6 +222,17 @@ def _hold_equalities(dual: DualMethod, group: int) -> None:
             dual.free.status[b, r] = where((lower == upper) & ~penalties_of(model, b, r)[2], 1.0, 0.0)
 
 
+@kernel
+def _is_worth_going_on(dual: DualMethod) -> bool:
+    """With the candidates that are new, of which about two in three end up held. If not, all are forgotten."""
+    count, left = dual.candidates.count, dual.qp.effort
+    expected = gram_effort(dual.candidates) + effort_to_take_in(dual.qp, 2 * (count - dual.qp.count) // 3, count)
+    if expected <= (_GAMBLE * left if dual.is_new and dual.passes == 0 else left):
+        return True
+    _forget_candidates(dual)
+    return False
+
+
 @inline
 def _start(dual: DualMethod) -> bool:
     """Solve the free problem under the working set's multipliers. Returns whether the method can go on from there."""
@@ -210,10 +251,10 @@ def _start(dual: DualMethod) -> bool:
         _forget_candidates(dual)
         if _list_rows(dual, False) > 0:
             return False
-    if serial.singular:
+    dual.qp.effort = dual.effort if dual.is_new else _LASTING_EFFORT * dual.effort
+    if serial.singular or not _is_worth_going_on(dual):
         return False
     _take_step(dual)
-    dual.qp.effort, dual.passes = dual.effort, 0
     return not serial.singular
 
 
@@ -234,12 +275,16 @@ def _apply_forces(dual: DualMethod) -> None:
 
 @inline
 def _look_for_violations(dual: DualMethod, first: int) -> bool:
-    """Returns whether there is room for all of them, if need be in place of the candidates that are free."""
+    """Returns whether there is room and time for all of them, if need be in place of the candidates that are free."""
     if _list_rows(dual, True) > 0:
         _forget_candidates(dual)
         first = 0
         if _list_rows(dual, True) > 0:
             return False
+    if dual.passes > 0 and dual.candidates.ready < dual.candidates.count:
+        _fill_with_neighbours(dual)
+    if not _is_worth_going_on(dual):
+        return False
     if first < dual.candidates.count:
         _adopt_candidates(dual, first)
     _review(dual)
@@ -249,8 +294,9 @@ def _look_for_violations(dual: DualMethod, first: int) -> bool:
 @inline
 def _verdict(dual: DualMethod) -> int:
     free, tol = dual.free, dual.model.tol
-    is_last = dual.idle_passes >= _MOST_IDLE_PASSES
-    if is_last or (dual.worst_fault == 0.0 and remainder(free) <= aim_of(tol)):
+    left, before = remainder(free), dual.remainder
+    dual.remainder, is_stalled = left, dual.idle_passes > 0 and left > 0.5 * before
+    if dual.idle_passes >= _MOST_IDLE_PASSES or (dual.worst_fault == 0.0 and (left <= aim_of(tol) or is_stalled)):
         if free.doubt > tol or max(free.gap, 1e-2 * dual.worst_fault) > aim_of(tol):
             return INACCURATE
         tidy_and_judge(dual.rows)
@@ -281,11 +327,16 @@ def dual_iteration(dual: DualMethod) -> int:
             set_interval(qp, i)
             qp.margin[i] = margin
         update_values(qp, i)
-    qp.effort -= dual.effort // _MOST_PASSES
+    qp.effort -= dual.effort // _PASSES
     steps = solve_small_qp(qp)
     if steps < 0:
         return INACCURATE
     dual.passes, dual.idle_passes = dual.passes + 1, 0 if steps else dual.idle_passes + 1
-    _apply_forces(dual)
-    _take_step(dual)
+    # The equalities give way a little, and a second step brings them back. Were that left to the next pass,
+    # it would move the rows behind the back of the small QP.
+    for _ in range(2):
+        _apply_forces(dual)
+        _take_step(dual)
+        if dual.free.gap <= aim_of(dual.model.tol):
+            break
     return _verdict(dual) if _look_for_violations(dual, qp.count) else INACCURATE

@@ -54,6 +54,13 @@ def new_small_qp(gram: Vecs2, capacity: int) -> SmallQp:
 
 
 @inline
+def effort_to_take_in(qp: SmallQp, rows: int, candidates: int) -> int:
+    """What the functions below charge for so many steps, if no row is let go."""
+    size = qp.ldl.size + rows // 2
+    return rows * size * (3 * (_OVERHEAD + size // LANES) // 2 + 2 * vecs_for(candidates))
+
+
+@inline
 def compliance_of(qp: SmallQp, i: int) -> float:
     return 1.0 / qp.l2[i] if abs(qp.status[i]) == 2 else 0.0
 
