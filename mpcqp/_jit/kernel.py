@@ -23,6 +23,20 @@ Definition = tuple[types.Type, Emitter] | None
 
 F64, I64, I32 = ir.DoubleType(), ir.IntType(64), ir.IntType(32)
 ADDRESS = ir.IntType(8).as_pointer()
+_UNUSED_PASSES = (
+    "WithLifting",
+    "InlineClosureLikes",
+    "RewriteSemanticConstants",
+    "RewriteDynamicRaises",
+    "MakeFunctionToJitFunction",
+    "InlineInlinables",
+    "FindLiterallyCalls",
+    "LiteralUnroll",
+    "LiteralPropagationSubPipelinePass",
+    "InlineOverloads",
+    "NopythonRewrites",
+    "NoPythonSupportedFeatureValidation",
+)
 
 
 def register(key: Any, define: Callable[..., Definition], *patterns: tuple[Any, ...]) -> None:
@@ -131,6 +145,16 @@ def _link(context: Any, library: _KernelLibrary) -> None:
     context.add_linking_libs([_bundle(context.codegen(), library) if is_entry_point else library])
 
 
+class _Pipeline(compiler.CompilerBase):
+    """numba's own, without the passes for Python that kernels do not use. They would add a sixth to the time."""
+
+    def define_pipelines(self) -> list[Any]:
+        manager = compiler.DefaultPassBuilder.define_nopython_pipeline(self.state)
+        manager.passes = [entry for entry in manager.passes if entry[0].__name__ not in _UNUSED_PASSES]
+        manager.finalize()
+        return [manager]
+
+
 def _kernel(inlining: str, function: Function) -> Function:
     @cache
     def specialise(*args: types.Type) -> Any:
@@ -139,7 +163,8 @@ def _kernel(inlining: str, function: Function) -> Function:
         flags.error_model = "numpy"
         context = cpu_target.target_context
         library = _KernelLibrary(context.codegen(), function.__name__, inlining)
-        return compiler.compile_extra(cpu_target.typing_context, context, function, args, None, flags, {}, library)
+        pipeline = _Pipeline(cpu_target.typing_context, context, library, args, None, flags, {})
+        return pipeline.compile_extra(function)
 
     @wraps(function)
     def define(*args: types.Type) -> Definition:

@@ -127,9 +127,9 @@ def _fill_with_neighbours(dual: DualMethod) -> None:
         if candidates.count & (LANES - 1) and 0 <= t < stages.count:
             b, lane = stages.place[t, 0], stages.place[t, 1]
             lower, upper, _, _ = limits_at(dual.model, b, row, lane)
-            if (lower > -math.inf or upper < math.inf) and lower < upper:
-                if not candidates.is_listed.by_lane[b, row, lane]:
-                    add_candidate(candidates, t, row)
+            is_inequality = (lower > -math.inf or upper < math.inf) and lower < upper
+            if is_inequality and not candidates.is_listed.by_lane[b, row, lane]:
+                add_candidate(candidates, t, row)
 
 
 @inline
