@@ -1,7 +1,7 @@
 """Views: a pointer and strides, with no shape and no reference count.
 
 A view takes integer indices and open slices (`M[i, j]`, `M[i]`, `M[i:, j:]`), and has
-`.T` and `.row` to turn it. `.scalars` reads the Vecs of a row as their doubles.
+`.T` to turn it. `.scalars` reads the Vecs of a row as their doubles.
 With NUMBA_BOUNDSCHECK=1 a view also carries the extent of its allocation, and an access
 outside it aborts the process.
 """
@@ -149,7 +149,6 @@ register(operator.setitem, _setitem, (ViewType, types.Any, types.Any))
 def _rearranged(attribute: str, strides: list[Any], constant: Any) -> list[Any]:
     return {
         "T": strides[::-1],
-        "row": [constant(0), *strides],
         "scalars": [*strides[:-1], constant(8)],
         "by_lane": [*strides, constant(8)],
     }[attribute]
@@ -210,7 +209,6 @@ class View:
 
     _type: ClassVar[ViewType]
     T: Any
-    row: Any
     scalars: Any
     by_lane: Any
     """The doubles of a view of Vecs, with the lane as one more axis."""

@@ -6,7 +6,7 @@ Each adds a product to `base`, which may be None or `out` itself.
 """
 
 from .._jit.kernel import inline, kernel
-from .._jit.vector import AVX512, LANES, LOG_LANES, Vec
+from .._jit.vector import AVX512, LANES, LOG_LANES, Vec, splat
 from .._jit.views import View
 from .tiles import dot_products, tile_product
 
@@ -18,9 +18,8 @@ FULL = 1 << 40
 
 # Tile sizes that fit the registers.
 _SIDE, _WIDTH, _ROWS, ROW_WIDTH, _REGISTERS = (5, 4, 8, 2, 20) if AVX512 else (4, 3, 4, 3, 12)
-_SUM_WIDTH = 16 // LANES
 _lane_tile, _triangle_tile = tile_product(_SIDE, _WIDTH), tile_product(_SIDE, _SIDE, lower=True)
-_rows_tile, _row_tile = tile_product(_ROWS, ROW_WIDTH), tile_product(1, _SUM_WIDTH)
+_rows_tile = tile_product(_ROWS, ROW_WIDTH)
 _column_tile, _dot_products = tile_product(_REGISTERS, 1), dot_products(_REGISTERS)
 
 
@@ -90,10 +89,12 @@ def eliminate(row: View, vector: View, matrix: View, factor: Vec, m: int, k: int
 @inline
 def add_rows(out: View, base: View, factors: View, rows: View, width: int, count: int) -> None:
     """out = base + the sum of factors[k] * rows[k], along rows."""
-    j = 0
-    while j < width:
-        _row_tile(out.row, base.row, (factors.row, rows, count), None, 0, j, 1, min(_SUM_WIDTH, width - j))
-        j += _SUM_WIDTH
+    for v in range(width):
+        even, odd = splat(0.0), splat(0.0)  # the recursions wait for this sum, and two chains halve the wait
+        for k in range(1, count, 2):
+            even, odd = even + factors[k - 1] * rows[k - 1, v], odd + factors[k] * rows[k, v]
+        rest = base[v] + factors[count - 1] * rows[count - 1, v] if count & 1 else base[v]
+        out[v] = (even + rest) + odd
 
 
 @inline

@@ -108,7 +108,7 @@ def survey_bounds(model: Model) -> None:
             model.running_count += r < stages.nx + stages.nu + stages.rows.running
             model.inputs_only &= is_input(model, r)
             model.any_soft |= model.is_soft[r]
-            model.has_equalities |= any_lane(equal) and not (is_input(model, r) or model.is_soft[r])
+            model.has_equalities |= any_lane(equal) and not is_input(model, r)
 
 
 @inline

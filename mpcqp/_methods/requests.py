@@ -120,6 +120,7 @@ def _load(request: Request, data: Floats, changed: int) -> None:
     load_fields(model, data, changed)
     if changed & request.bound_fields:
         survey_bounds(model)
+        work.dual.has_new_bounds = 1
         parallel_for(work.team, forget_rows, work.rows.held, model.stages.groups)
         if work.dual.candidates.capacity > 0:
             parallel_for(work.team, forget_rows, work.dual.free, model.stages.groups)

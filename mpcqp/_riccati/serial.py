@@ -37,6 +37,7 @@ class Serial(Record):
     pairs: Ints  # [block]: how many of its entries count
     weighted_rows: Vecs2  # scratch
     P: Vecs3  # [stage, row]
+    input_rows: Vecs3  # [stage, input]: [H' G], up to the diagonal and with no input fixed
     gains: Vecs3  # [stage, input]
     inverse_pivot: Floats2  # [stage, input]: negated
     k: Floats2  # [stage, input]
@@ -64,6 +65,7 @@ def new_serial(stages: Stages) -> Serial:
         pairs=zeros(block_count(stages), dtype=np.int64),
         weighted_rows=vecs(ng, nx + nu),
         P=vecs(count + 1, nx, x_width),
+        input_rows=vecs(count, nu, z_width),
         gains=vecs(count, nu, z_width),
         inverse_pivot=zeros(count, nu),
         k=zeros(count, nu),
@@ -129,9 +131,11 @@ def _eliminate_inputs(serial: Serial, t: int, weight: Floats, M: Vecs2, gains: V
     stages = serial.stages
     nx, nu, proximal = stages.nx, stages.nu, stages.proximal
     curvature, inverse_pivot, scale = stages.curvature[nx:], serial.inverse_pivot[t], serial.k[t]
-    G = M.scalars[nx:, nx:]
+    G, kept = M.scalars[nx:, nx:], with_width(serial.input_rows[t], z_width)
     for j in range(nu):
         scale[j] = G[j, j] + curvature[j]
+        for v in range(z_width):
+            kept[j, v] = M[nx + j, v]
     for j in range(nu - 1, -1, -1):
         if weight[nx + j] == math.inf or t == stages.count - 1:  # the last inputs have nothing to act on
             inverse_pivot[j] = 0.0
@@ -178,9 +182,14 @@ def _backward(serial: Serial, x_width: int, z_width: int) -> None:
     stages = serial.stages
     nx, nu, row_slot = stages.nx, stages.nu, stages.dynamics.row_slot
     gradient, defect = with_width(serial.gradient[0], z_width), with_width(serial.defect[0], x_width)
-    p, slope, g = with_width(serial.costate[0], x_width), serial.T[0], serial.M[0]
+    p, g = with_width(serial.costate[0], x_width), serial.M[0]
     for t in range(stages.count - 1, -1, -1):
-        add_rows(slope, p[t + 1], defect[t].scalars, with_width(serial.P[t + 1], x_width), x_width, nx)
+        slope, drifts = p[t + 1], splat(0.0) > 0.0
+        for v in range(x_width):
+            drifts = drifts | (defect[t, v] != 0.0)
+        if any_lane(drifts):
+            slope = serial.T[0]
+            add_rows(slope, p[t + 1], defect[t].scalars, with_width(serial.P[t + 1], x_width), x_width, nx)
         add_rows(g, gradient[t], slope.scalars, with_width(serial.F[row_slot[t]], z_width), z_width, nx)
         gains, k, inverse_pivot = with_width(serial.gains[t], z_width), serial.k[t], serial.inverse_pivot[t]
         for j in range(nu - 1, -1, -1):

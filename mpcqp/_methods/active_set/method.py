@@ -20,6 +20,7 @@ from ..optimality.descent_ray import step_proves_unbounded
 from ..optimality.iterate import Iterate, copy_rows
 from .held import set_curvature
 from .refinement import aim_of
+from .rollout import roll_out
 from .working_set import (
     CLEAR,
     DROP_BLOCKING,
@@ -36,6 +37,7 @@ from .working_set import (
 
 _UNGUARDED, _BOLD, _CAREFUL = range(3)
 _PATIENCE = 5  # iterations without a new low in the count of wrong bounds; most runs that end have fewer
+_FEW_CHANGES = 2  # these seldom upset others, so a roll-out is not worth its third of an iteration
 # Times the natural curvature. The last is about where a pivot would be replaced anyway.
 _FIRST_PROXIMAL, _LAST_PROXIMAL = 1e-1, 1e-9
 _UNUSABLE = 1e-3  # an error in the equations that makes the cost meaningless
@@ -190,4 +192,7 @@ def active_set_iteration(search: Search) -> int:
     if rows.changes == 0 or held.error == math.inf or is_flat:
         return _without_a_solution(search)
     choose_move(search)
+    is_gaining = search.mode == _UNGUARDED and search.patience == _PATIENCE and rows.changes > _FEW_CHANGES
+    if is_gaining and rows.model.inputs_only and not (held.engine.on_tree or is_proximal):
+        roll_out(rows)
     return RUNNING

@@ -29,6 +29,7 @@ class Candidates(Record):
     ready: int  # how many of them have their entries in `gram`
     stage: Ints
     row: Ints
+    offset: Ints  # of its double in an array [block, row]
     depth: Ints  # [Vec]: how many inputs its candidates pull on; later ones do not reach their stages
     is_listed: Vecs2  # [block, row]
     responses: Vecs2  # [stage and input, candidate]
@@ -44,6 +45,7 @@ def new_candidates(serial: Serial, capacity: int) -> Candidates:
         capacity=capacity,
         stage=zeros(capacity, dtype=np.int64),
         row=zeros(capacity, dtype=np.int64),
+        offset=zeros(capacity, dtype=np.int64),
         depth=zeros(width, dtype=np.int64),
         is_listed=vecs(block_count(stages) * used, nz + stages.ng),
         responses=vecs(stages.count * stages.nu * used, width),
@@ -97,7 +99,8 @@ def _find_responses(candidates: Candidates, v: int) -> None:
     serial, stages = candidates.serial, candidates.serial.stages
     nx, nu, first, end, last = stages.nx, stages.nu, LANES * v, min(LANES * (v + 1), candidates.count), 0
     for i in range(first, end):
-        last = max(last, candidates.stage[i])
+        b, r, lane = place_of(candidates, i)
+        candidates.offset[i], last = (b * (nx + nu + stages.ng) + r) * LANES + lane, max(last, candidates.stage[i])
     for k in range((last + 1) * nu, stages.count * nu):
         candidates.responses[k, v] = 0.0
     for i in range(nx):

@@ -8,8 +8,10 @@ the true values of its rows, which makes each pass a refinement of the last.
 import math
 
 from ...._jit.kernel import inline, kernel
-from ...._jit.record import Record
-from ...._jit.vector import LANES, any_lane, count_lanes, lane_max, lane_numbers, maximum, minimum, where
+from ...._jit.record import Record, vecs
+from ...._jit.vector import LANES, any_lane, count_lanes, lane_max, lane_numbers, maximum, minimum, splat, where
+from ...._jit.views import Vecs, vecs_from
+from ...._linalg.products import vecs_for
 from ...._riccati.engine import new_engine, newton_step
 from ...._riccati.stages import blocks_of, is_stale, mark_stale, stage_numbers, with_own_weights
 from ...codes import DECLINED, INACCURATE, RUNNING, SOLVED
@@ -43,12 +45,11 @@ from .small_qp import (
     effort_to_take_in,
     force_limits,
     gap_of,
+    interval_of,
     let_go,
     make_basic,
     new_small_qp,
-    set_interval,
     solve_small_qp,
-    update_values,
 )
 
 # Of the largest violation. Smaller ones wait for the next pass, since the Gram matrix is not exact to more digits.
@@ -69,6 +70,9 @@ class DualMethod(Record):
     qp: SmallQp
     effort: int  # about what the interior-point method would spend on a solve
     is_new: int  # whether the matrices are: then what this solve works out may serve no other
+    has_new_bounds: int  # since it last read them
+    resolution: Vecs  # [candidate]: the scales of its row
+    primal: Vecs
     passes: int
     idle_passes: int
     remainder: float  # what the last pass left to refine
@@ -80,7 +84,8 @@ def new_dual_method(rows: WorkingSet, capacity: int, effort: int) -> DualMethod:
     free = new_held(rows.point, new_engine(with_own_weights(model.stages), [], model.team))
     candidates = new_candidates(free.engine.serial, capacity)
     qp = new_small_qp(candidates.gram, capacity)
-    return DualMethod(rows=rows, model=model, free=free, candidates=candidates, qp=qp, effort=effort)
+    scales = dict(resolution=vecs(capacity // LANES), primal=vecs(capacity // LANES))
+    return DualMethod(rows=rows, model=model, free=free, candidates=candidates, qp=qp, effort=effort, **scales)
 
 
 @kernel
@@ -135,12 +140,14 @@ def _fill_with_neighbours(dual: DualMethod) -> None:
 @inline
 def _read_candidate(dual: DualMethod, i: int) -> None:
     """Take its limits from the model, and its status and multiplier from the working set."""
-    qp, (b, r, lane) = dual.qp, place_of(dual.candidates, i)
-    qp.lower[i], qp.upper[i], qp.l1[i], qp.l2[i] = limits_at(dual.model, b, r, lane)
-    qp.status[i], qp.margin[i] = int(dual.rows.status.by_lane[b, r, lane]), 0.0
-    qp.mu[i] = qp.settled_mu[i] = dual.rows.point.mu.by_lane[b, r, lane]
+    qp, offset = dual.qp, dual.candidates.offset[i]
+    if i >= qp.count or dual.has_new_bounds:
+        b, r, lane = place_of(dual.candidates, i)
+        qp.lower[i], qp.upper[i], qp.l1[i], qp.l2[i] = limits_at(dual.model, b, r, lane)
     if i >= qp.count:
         qp.is_basic[i], qp.urgency.scalars[i] = 0, 1.0 / math.sqrt(qp.gram.scalars[i, i])
+    qp.status[i], qp.margin[i] = dual.rows.status.scalars[0, offset], -1.0  # no margin yet
+    qp.mu[i] = qp.settled_mu[i] = dual.rows.point.mu.scalars[0, offset]
     if qp.status[i] != 0:
         side, (least, most) = 1.0 if qp.status[i] > 0 else -1.0, force_limits(qp, i)
         qp.mu[i] = side * min(max(side * qp.mu[i], least), most)
@@ -159,7 +166,7 @@ def _adopt_candidates(dual: DualMethod, first: int) -> None:
     complete_gram(dual.candidates)
     for i in range(first, count):
         _read_candidate(dual, i)
-    qp.count = count
+    qp.count, dual.has_new_bounds = count, 0
     for k in range(qp.ldl.size - 1, -1, -1):
         if not _should_be_basic(qp, qp.basic[k]) or qp.compliance[k] != compliance_of(qp, qp.basic[k]):
             let_go(qp, k)
@@ -172,24 +179,26 @@ def _adopt_candidates(dual: DualMethod, first: int) -> None:
 @kernel
 def _review(dual: DualMethod) -> None:
     """Read the candidates' values at the point, and find the worst fault among them."""
-    qp, point, tol, worst = dual.qp, dual.rows.point, dual.model.tol, 0.0
+    qp, candidates, point, tol = dual.qp, dual.candidates, dual.rows.point, dual.model.tol
     for i in range(qp.count):
-        b, r, lane = place_of(dual.candidates, i)
-        qp.value.scalars[i] = value = point.value.by_lane[b, r, lane]
-        resolution = min(1.0 + abs(value), point.scales.resolution[r])
-        harmless = 0.5 * tol * min(1.0 + abs(value), point.scales.primal[r])
-        is_borne = dual.passes > 0 and qp.margin[i] == qp.harmless[i]
-        qp.margin[i], qp.harmless[i] = harmless if is_borne else aim_of(tol) * resolution, harmless
-        set_interval(qp, i)
-        if qp.is_basic[i]:
-            fault = 100.0 * abs(gap_of(qp, i))  # held as closely as `remainder` asks
-        else:
-            fault = qp.margin[i] + max(qp.floor.scalars[i] - value, value - qp.ceiling.scalars[i])
+        qp.value.scalars[i], r = point.value.scalars[0, candidates.offset[i]], candidates.row[i]
+        dual.resolution.scalars[i], dual.primal.scalars[i] = point.scales.resolution[r], point.scales.primal[r]
+    margins, harmless, worst = vecs_from(qp.margin), vecs_from(qp.harmless), splat(0.0)
+    for v in range(vecs_for(qp.count)):
+        value, (floor, ceiling) = qp.value[v], interval_of(qp, v)
+        resolution, is_borne = minimum(1.0 + abs(value), dual.resolution[v]), margins[v] == harmless[v]
+        dual.resolution[v], harmless[v] = resolution, 0.5 * tol * minimum(1.0 + abs(value), dual.primal[v])
+        margins[v] = where(is_borne, harmless[v], aim_of(tol) * resolution)
+        fault = where(vecs_from(qp.is_basic)[v] != 0.0, 0.0, maximum(floor - value, value - ceiling))
+        fault = where(fault > margins[v], fault / resolution, 0.0)
+        fault = where(vecs_from(qp.mu)[v] != vecs_from(qp.settled_mu)[v], 1.0, fault)
+        worst = maximum(where(lane_numbers() < qp.count - LANES * v, fault, 0.0), worst)
+    dual.worst_fault = lane_max(worst)
+    for k in range(qp.ldl.size):
+        i = qp.basic[k]
+        fault = 100.0 * abs(gap_of(qp, i))  # held as closely as `remainder` asks
         if fault > qp.margin[i]:
-            worst = max(worst, fault / resolution)
-        if qp.mu[i] != qp.settled_mu[i]:
-            worst = max(worst, 1.0)
-    dual.worst_fault = worst
+            dual.worst_fault = max(dual.worst_fault, fault / dual.resolution.scalars[i])
 
 
 @inline
@@ -237,22 +246,21 @@ def _is_worth_going_on(dual: DualMethod) -> bool:
 def _start(dual: DualMethod) -> bool:
     """Solve the free problem under the working set's multipliers. Returns whether the method can go on from there."""
     free, rows, serial, groups = dual.free, dual.rows, dual.free.engine.serial, dual.free.stages.groups
+    dual.qp.effort = dual.effort if dual.is_new else _LASTING_EFFORT * dual.effort
     use_natural_penalties(free)
     set_curvature(free, 0.0)
     for group in range(groups):
         take_next_set(rows, group)
-        _hold_equalities(dual, group)
+        if dual.has_new_bounds:
+            _hold_equalities(dual, group)
         pose_group(free, group)
     if is_stale(free.stages):
         _forget_candidates(dual)
         mark_stale(free.stages)
         serial.singular = 0
-    if _list_rows(dual, False) > 0:
-        _forget_candidates(dual)
-        if _list_rows(dual, False) > 0:
-            return False
-    dual.qp.effort = dual.effort if dual.is_new else _LASTING_EFFORT * dual.effort
-    if serial.singular or not _is_worth_going_on(dual):
+    if dual.is_new and (_list_rows(dual, False) > 0 or not _is_worth_going_on(dual)):
+        return False
+    if serial.singular:
         return False
     _take_step(dual)
     return not serial.singular
@@ -263,13 +271,13 @@ def _apply_forces(dual: DualMethod) -> None:
     """Give the working set the small QP's statuses and multipliers, and pose what that changes."""
     qp, point, stages = dual.qp, dual.rows.point, dual.free.stages
     for i in range(qp.count):
-        b, r, lane = place_of(dual.candidates, i)
-        change = qp.mu[i] - point.mu.by_lane[b, r, lane]
-        dual.rows.status.by_lane[b, r, lane] = qp.status[i]
+        offset = dual.candidates.offset[i]
+        change = qp.mu[i] - point.mu.scalars[0, offset]
+        dual.rows.status.scalars[0, offset], point.mu.scalars[0, offset] = qp.status[i], qp.mu[i]
         if change != 0.0:
-            point.mu.by_lane[b, r, lane] = qp.mu[i]
+            b, r, lane = place_of(dual.candidates, i)
             push_row(stages, b, r, where(lane_numbers() == lane, change, 0.0))
-    for group in range(stages.groups):
+    for group in range(stages.groups * dual.model.has_equalities):
         pull_rows(dual.free, group)
 
 
@@ -320,13 +328,7 @@ def dual_iteration(dual: DualMethod) -> int:
         outcome = _verdict(dual)
         if outcome != RUNNING:
             return outcome
-    resolved = _RESOLVED_SHARE * min(dual.worst_fault, 1.0) / aim_of(dual.model.tol)
-    for i in range(qp.count):
-        if resolved > 1.0 and qp.margin[i] != qp.harmless[i]:
-            margin, qp.margin[i] = qp.margin[i], resolved * qp.margin[i]
-            set_interval(qp, i)
-            qp.margin[i] = margin
-        update_values(qp, i)
+    qp.coarseness = max(_RESOLVED_SHARE * min(dual.worst_fault, 1.0) / aim_of(dual.model.tol), 1.0)
     qp.effort -= dual.effort // _PASSES
     steps = solve_small_qp(qp)
     if steps < 0:

@@ -11,8 +11,8 @@ import numpy as np
 
 from ...._jit.kernel import inline, kernel
 from ...._jit.record import Record, vecs, zeros
-from ...._jit.vector import LANES, lane_max, lane_numbers, maximum, splat, where
-from ...._jit.views import Floats, Ints, Vecs, Vecs2
+from ...._jit.vector import LANES, LOG_LANES, Vec, lane_max, lane_numbers, maximum, splat, where
+from ...._jit.views import Floats, Ints, Vecs, Vecs2, vecs_from
 from ...._linalg.ldl import Ldl, append_row, new_ldl, remove_row, solve_ldl
 from ...._linalg.products import vecs_for
 
@@ -31,8 +31,9 @@ class SmallQp(Record):
     l2: Floats
     margin: Floats  # the violation that counts
     harmless: Floats  # ... and the one that is borne, if the basic rows leave no way to remove it
-    status: Ints
-    is_basic: Ints
+    coarseness: float  # the margins that are not borne count this many times
+    status: Floats
+    is_basic: Floats
     mu: Floats
     settled_mu: Floats  # the μ that `value` belongs to
     value: Vecs
@@ -80,16 +81,21 @@ def force_limits(qp: SmallQp, i: int) -> tuple[float, float]:
     return 0.0, qp.l1[i] if qp.l1[i] > 0.0 else math.inf
 
 
+@inline
+def interval_of(qp: SmallQp, v: int) -> tuple[Vec, Vec]:
+    """The values at which the statuses of a Vec of rows are right, unless they are basic."""
+    lower, upper, status = vecs_from(qp.lower)[v], vecs_from(qp.upper)[v], vecs_from(qp.status)[v]
+    reach = where(vecs_from(qp.l2)[v] > 0.0, 0.0, math.inf)  # of a constant force, beyond its bound
+    floor = where(status == 0.0, lower, where(status > 0.0, lower - reach, upper))
+    return floor, where(status == 0.0, upper, where(status > 0.0, lower, upper + reach))
+
+
 @kernel
-def set_interval(qp: SmallQp, i: int) -> None:
-    floor, ceiling = qp.lower[i], qp.upper[i]
-    if qp.is_basic[i]:
-        floor, ceiling = -math.inf, math.inf
-    elif qp.status[i] > 0:
-        floor, ceiling = floor if qp.l2[i] > 0.0 else -math.inf, floor
-    elif qp.status[i] < 0:
-        floor, ceiling = ceiling, ceiling if qp.l2[i] > 0.0 else math.inf
-    qp.floor.scalars[i], qp.ceiling.scalars[i] = floor - qp.margin[i], ceiling + qp.margin[i]
+def set_intervals(qp: SmallQp, v: int) -> None:
+    (floor, ceiling), margin = interval_of(qp, v), vecs_from(qp.margin)[v]
+    margin = where(margin == vecs_from(qp.harmless)[v], margin, qp.coarseness * margin)
+    is_basic = vecs_from(qp.is_basic)[v] != 0.0
+    qp.floor[v], qp.ceiling[v] = where(is_basic, -math.inf, floor - margin), where(is_basic, math.inf, ceiling + margin)
 
 
 @kernel
@@ -161,7 +167,7 @@ def _settle(qp: SmallQp, is_dependent: bool) -> bool:
         side = 1 if qp.status[i] > 0 else -1
         qp.mu[i], qp.status[i] = side * limit, 2 * side if limit > 0.0 else 0
         let_go(qp, blocker)
-        set_interval(qp, i)
+        set_intervals(qp, i >> LOG_LANES)
         update_values(qp, i)
         is_dependent = is_dependent and i != last
         is_dependent = is_dependent and qp.ldl.pivots.scalars[size - 2] < 2.0 * _DEPENDENT * qp.gram.scalars[last, last]
@@ -184,8 +190,8 @@ def _most_violated(qp: SmallQp) -> int:
 
 
 @inline
-def _next_status(qp: SmallQp, i: int) -> int:
-    pushes = 1 if qp.value.scalars[i] < qp.floor.scalars[i] else -1
+def _next_status(qp: SmallQp, i: int) -> float:
+    pushes = 1.0 if qp.value.scalars[i] < qp.floor.scalars[i] else -1.0
     if qp.status[i] == 0:
         return 2 * pushes if qp.l1[i] == 0.0 and qp.l2[i] > 0.0 else pushes
     return qp.status[i] if pushes * qp.status[i] > 0 else -pushes
@@ -195,6 +201,11 @@ def _next_status(qp: SmallQp, i: int) -> int:
 def solve_small_qp(qp: SmallQp) -> int:
     """Returns how many rows it took in or let go of, or -1 if they contradict each other or the effort is spent."""
     size, steps = qp.ldl.size, 0
+    for v in range(vecs_for(qp.count)):
+        set_intervals(qp, v)
+    for i in range(qp.count):
+        if qp.mu[i] != qp.settled_mu[i]:
+            update_values(qp, i)
     for k in range(size):
         qp.gap[k] = gap_of(qp, qp.basic[k])
     _settle(qp, False)
@@ -212,5 +223,5 @@ def solve_small_qp(qp: SmallQp) -> int:
                 return -1
             let_go(qp, qp.ldl.size - 1)
             qp.status[i], qp.margin[i] = status, qp.harmless[i]
-        set_interval(qp, i)
+        set_intervals(qp, i >> LOG_LANES)
     return -1
