@@ -17,6 +17,7 @@ def test_a_peers_answer_passes_the_kkt_check_and_a_spoilt_one_does_not(rival):
     assert qp.kkt_error(z, costate, mu) < 1e-4 < qp.kkt_error(z, costate, -mu)
 
 
+@pytest.mark.slow
 def test_quick_mode(tmp_path):
     main(["--quick", "--out", str(tmp_path)])
     text = (tmp_path / "results.md").read_text("utf-8")
