@@ -62,22 +62,24 @@ def best_replay(report: Report, make_steps: Callable[[], list[Step]]) -> tuple[n
 
 
 def _race(report: Report, fields: Fields, visits: list[Fields]) -> tuple[list[str], np.ndarray]:
-    """A row's cells, and our lead over each peer."""
+    """A row's cells, and our leads over each peer: in the mean, and in the slowest step after the cold one."""
     makers = our_steps, partial(_peer_steps, peers.Osqp), partial(_peer_steps, peers.Daqp)
     replays = [best_replay(report, partial(make, fields, visits)) for make in makers]
     times, inputs = map(np.array, zip(*replays, strict=True))
-    cells = [f"{duration(own.mean())} / {duration(own.max())}" for own in times]
+    slowest = times[:, 1:].max(1)
+    cells = [f"{duration(own.mean())} / {duration(worst)}" for own, worst in zip(times, slowest, strict=True)]
     cells += [f"{abs(other - inputs[0]).max():.0e}" for other in inputs[1:]]
-    return cells, times.mean(1)[1:] / times[0].mean()
+    return cells, np.r_[times.mean(1)[1:] / times[0].mean(), slowest[1:] / slowest[0]]
 
 
 def report_loops(report: Report, title: str, loops: dict[str, tuple[Fields, list[Fields]]]) -> None:
     results = {name: _race(report, *loops[name]) for name in report.each("loops", loops)}
     header = ["problem", "mpcqp", "OSQP", "DAQP", "OSQP's inputs differ by", "DAQP's"]
     rows = [[name, *cells] for name, (cells, _) in results.items()]
-    report.table(f"{title}: mean / slowest step, each the best of three replays", header, rows)
+    report.table(f"{title}: mean / slowest warm step, each the best of three replays", header, rows)
     leads = gmean([lead for _, lead in results.values()])
-    report.text("Lead in the geometric mean: {:.1f} over OSQP, {:.2f} over DAQP.".format(*leads))
+    text = "Lead in the geometric mean: {:.1f} over OSQP, {:.2f} over DAQP. In the slowest step: {:.1f} and {:.2f}."
+    report.text(text.format(*leads))
 
 
 def closed_loops(report: Report) -> None:

@@ -28,5 +28,5 @@ def published_plants(report: Report) -> None:
     report.table("Published plants, cold: time (KKT error)", ["plant", "N", *NAMES, "lead"], rows)
     report.text(f"Lead over the fastest peer in the geometric mean: {gmean([*map(lead, results.values())]):.1f}.")
     visits = {name: _visits(fields, 5 if report.quick else 20) for name, fields in plants.items()}
-    loops = {f"{name}, {len(own)} steps": (plants[name], own) for name, own in visits.items() if own}
+    loops = {f"{name}, {len(own)} steps": (plants[name], own) for name, own in visits.items() if len(own) > 1}
     report_loops(report, "Published plants in closed loop", loops)

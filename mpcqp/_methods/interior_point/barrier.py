@@ -48,6 +48,8 @@ class Barrier(Record):
     running_sides: int  # ... without those of the terminal rows
     side_row: Ints
     side_sign: Floats
+    least_cap: Floats  # [row]: on a weight, for a multiplier of zero,
+    cap_per_dual: Floats  # and its growth with the multiplier, which lets a dual ray show
     slack: Vecs  # [block * sides + side], like all down to the tallies
     dual: Vecs
     slack_step: Vecs
@@ -90,8 +92,7 @@ def new_barrier(model: Model, engine: Engine) -> Barrier:
         side_row=zeros(2 * rows, dtype=np.int64),
         side_sign=zeros(2 * rows),
         tallies=new_tallies(BarrierTally, stages.groups),
-        extent=zeros(rows),
-        residual=zeros(rows),
+        **{name: zeros(rows) for name in ("least_cap", "cap_per_dual", "extent", "residual")},
         **arrays,
         **peaks,
     )

@@ -12,7 +12,7 @@ from ..._jit.kernel import inline, kernel
 from ..._jit.vector import lane_max, maximum, splat, where
 from ..._riccati.stages import blocks_of
 from ..model import is_input
-from .barrier import ABSENT, Barrier, distance_of, sides_in
+from .barrier import ABSENT, Barrier, distance_of, side_at, sides_in
 
 # Times a row's typical curvature. The first takes half the digits of a double, and the last nearly all.
 _FIRST_CAP, _LEAST_CAP, _MOST_CAP = 1e8, 1e4, 1e14
@@ -38,15 +38,11 @@ def set_regularisation(barrier: Barrier) -> None:
         from_barrier = barrier.gap / (barrier.extent[i] * barrier.extent[i])
         stages.curvature[i] = units.quadratic * units.energy[i] * units.energy[i] + from_barrier
     stages.proximal = _PROXIMAL
-
-
-@inline
-def weight_cap(barrier: Barrier, r: int) -> tuple[float, float]:
-    """Its value for a multiplier of zero, and its growth with the multiplier, which lets a dual ray show."""
-    units, extent = barrier.model.units, barrier.extent[r]
-    stiffening = barrier.stiffening * (_INPUT_CAP if is_input(barrier.model, r) else 1.0)
-    curvature = barrier.gap / (extent * extent) + units.level / (units.unit[r] * units.unit[r])
-    return stiffening * curvature, stiffening / extent
+    for k in range(barrier.model.bounded_count):
+        r = barrier.model.bounded[k]
+        stiffening, extent = barrier.stiffening * (_INPUT_CAP if is_input(barrier.model, r) else 1.0), barrier.extent[r]
+        curvature = barrier.gap / (extent * extent) + units.level / (units.unit[r] * units.unit[r])
+        barrier.least_cap[r], barrier.cap_per_dual[r] = stiffening * curvature, stiffening / extent
 
 
 @kernel
@@ -54,15 +50,13 @@ def find_lag(barrier: Barrier, group: int) -> float:
     """How far the rows of a group are from their slacks, relatively."""
     first, end = blocks_of(barrier.stages, group)
     lag = splat(0.0)
-    for k in range(barrier.sides):
-        r, sign, peak = barrier.side_row[k], barrier.side_sign[k], splat(0.0)
-        for b in range(first, end):
-            if k < sides_in(barrier, b):
-                i = b * barrier.sides + k
-                slack, distance = barrier.slack[i], distance_of(barrier, b, r, sign)
-                distance += barrier.excess[i] if barrier.model.is_soft[r] else splat(0.0)
-                peak = maximum(where(slack == ABSENT, 0.0, abs(distance - slack) - _LAG_SHARE * slack), peak)
-        lag = maximum(peak * (1.0 / barrier.point.scales.primal[r]), lag)
+    for b in range(first, end):
+        for k in range(sides_in(barrier, b)):
+            i, r, sign = side_at(barrier, b, k)
+            slack, distance = barrier.slack[i], distance_of(barrier, b, r, sign)
+            distance += barrier.excess[i] if barrier.model.is_soft[r] else splat(0.0)
+            behind = where(slack == ABSENT, 0.0, abs(distance - slack) - _LAG_SHARE * slack)
+            lag = maximum(behind * (1.0 / barrier.point.scales.primal[r]), lag)
     return lane_max(lag)
 
 

@@ -18,7 +18,7 @@ from ..optimality.iterate import add_step, aim_start, clear_rows, push_row
 from ..optimality.residuals import evaluate_group, survey_group
 from ..optimality.scales import find_peaks
 from .barrier import ABSENT, Barrier, barrier_tally_of, distance_of, side_at, sides_in
-from .regularisation import find_lag, set_regularisation, weight_cap
+from .regularisation import find_lag, set_regularisation
 
 # A step goes 0.99 of the way to the boundary, and further as the predictor shows that the end is near.
 _LARGEST_MARGIN, _LEAST_MARGIN = 1e-2, 1e-5
@@ -44,16 +44,12 @@ def _pose_predictor(barrier: Barrier, group: int) -> None:
     stages, model = barrier.stages, barrier.model
     first, end = blocks_of(stages, group)
     clear_rows(stages.weight, first, end, row_total(model))
-    for k in range(barrier.sides):
-        r = barrier.side_row[k]
-        least_cap, cap_per_dual = weight_cap(barrier, r)
-        for b in range(first, end):
-            if k >= sides_in(barrier, b):
-                continue
-            i, _, sign = side_at(barrier, b, k)
+    for b in range(first, end):
+        for k in range(sides_in(barrier, b)):
+            i, r, sign = side_at(barrier, b, k)
             slack, pull = barrier.slack[i], -distance_of(barrier, b, r, sign)
-            cap, dual = least_cap + cap_per_dual * abs(barrier.dual[i]), where(slack > 0.0, barrier.dual[i], 1.0)
-            compliance = splat(1.0)
+            cap = barrier.least_cap[r] + barrier.cap_per_dual[r] * abs(barrier.dual[i])
+            dual, compliance = where(slack > 0.0, barrier.dual[i], 1.0), splat(1.0)
             if model.is_soft[r]:
                 give, _, slope_residual = _excess_compliance(barrier, b, i, r)
                 barrier.excess_step[i] = -(barrier.excess_dual[i] + slope_residual) * give
