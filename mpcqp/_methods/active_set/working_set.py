@@ -111,6 +111,9 @@ def take_next_set(rows: WorkingSet, group: int) -> None:
             r = model.bounded[k]
             status = _next_status(rows, b, r)
             lower, upper = bounds_of(model, b, r)
+            if not any_lane((status != 0.0) | (point.mu[b, r] != 0.0) | (lower == upper)):
+                rows.status[b, r] = 0.0
+                continue
             l1, l2, soft = penalties_of(model, b, r)
             side = where(
                 (status > 0.0) & (lower > -math.inf), 1.0, where((status < 0.0) & (upper < math.inf), -1.0, 0.0)

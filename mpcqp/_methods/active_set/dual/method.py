@@ -13,10 +13,11 @@ from ...._jit.vector import LANES, any_lane, count_lanes, lane_max, lane_numbers
 from ...._jit.views import Vecs, vecs_from
 from ...._linalg.products import vecs_for
 from ...._riccati.engine import new_engine, newton_step
+from ...._riccati.rows import extend_to_rows
 from ...._riccati.stages import blocks_of, is_stale, mark_stale, stage_numbers, with_own_weights
 from ...codes import DECLINED, INACCURATE, RUNNING, SOLVED
 from ...model import Model, bounded_in, bounds_of, is_input, limits_at, penalties_of
-from ...optimality.iterate import aim_start, push_row
+from ...optimality.iterate import aim_start, clear_rows, push_row
 from ..held import (
     Held,
     assess_group,
@@ -201,8 +202,19 @@ def _review(dual: DualMethod) -> None:
             dual.worst_fault = max(dual.worst_fault, fault / dual.resolution.scalars[i])
 
 
-@inline
-def _take_step(dual: DualMethod) -> None:
+@kernel
+def _trust_group(free: Held, group: int) -> None:
+    """In place of `assess_group`: take a step's residuals to be zero."""
+    stages = free.stages
+    first, end = blocks_of(stages, group)
+    clear_rows(stages.gradient, first, end, stages.nx + stages.nu)
+    clear_rows(stages.defect, first, end, stages.nx)
+    for b in range(first, end):
+        extend_to_rows(stages.rows, b, free.point.value[b])
+
+
+@kernel
+def _take_step(dual: DualMethod, is_judged: bool) -> None:
     free, qp, point = dual.free, dual.qp, dual.rows.point
     free.refinements = dual.passes
     aim_start(point, dual.passes == 0)
@@ -216,8 +228,12 @@ def _take_step(dual: DualMethod) -> None:
         if is_input(dual.model, r) and abs(point.value.by_lane[b, r, lane] - bound) <= _SNAP * qp.margin[i]:
             point.value.by_lane[b, r, lane] = bound
     for group in range(free.stages.groups):
-        assess_group(free, group)
-    judge_held(free)
+        if is_judged:
+            assess_group(free, group)
+        else:
+            _trust_group(free, group)
+    if is_judged:
+        judge_held(free)
 
 
 @kernel
@@ -244,7 +260,7 @@ def _is_worth_going_on(dual: DualMethod) -> bool:
 
 @inline
 def _start(dual: DualMethod) -> bool:
-    """Solve the free problem under the working set's multipliers. Returns whether the method can go on from there."""
+    """Pose the free problem under the working set's multipliers. Returns whether the method can go on from there."""
     free, rows, serial, groups = dual.free, dual.rows, dual.free.engine.serial, dual.free.stages.groups
     dual.qp.effort = dual.effort if dual.is_new else _LASTING_EFFORT * dual.effort
     use_natural_penalties(free)
@@ -258,12 +274,8 @@ def _start(dual: DualMethod) -> bool:
         _forget_candidates(dual)
         mark_stale(free.stages)
         serial.singular = 0
-    if dual.is_new and (_list_rows(dual, False) > 0 or not _is_worth_going_on(dual)):
-        return False
-    if serial.singular:
-        return False
-    _take_step(dual)
-    return not serial.singular
+    has_too_many = dual.is_new and (_list_rows(dual, False) > 0 or not _is_worth_going_on(dual))
+    return not (has_too_many or serial.singular)
 
 
 @kernel
@@ -315,7 +327,7 @@ def _verdict(dual: DualMethod) -> int:
 @inline
 def start_dual_method(dual: DualMethod) -> None:
     """After `start_active_set`."""
-    dual.passes, dual.idle_passes, dual.free.from_zero = 0, 0, 1
+    dual.passes, dual.idle_passes, dual.remainder, dual.free.from_zero = 0, 0, math.inf, 1
 
 
 @kernel
@@ -323,9 +335,13 @@ def dual_iteration(dual: DualMethod) -> int:
     """DECLINED means that too many rows are wrong, or that the cost is not strictly convex."""
     qp = dual.qp
     if dual.passes == 0:
-        if not (_start(dual) and _look_for_violations(dual, 0)):
+        if not _start(dual):
             return DECLINED
-        outcome = _verdict(dual)
+        may_be_last = qp.ldl.size == 0  # else rows were held last time, and their forces will have changed
+        _take_step(dual, may_be_last)
+        if dual.free.engine.serial.singular or not _look_for_violations(dual, 0):
+            return DECLINED
+        outcome = _verdict(dual) if may_be_last else RUNNING
         if outcome != RUNNING:
             return outcome
     qp.coarseness = max(_RESOLVED_SHARE * min(dual.worst_fault, 1.0) / aim_of(dual.model.tol), 1.0)
@@ -338,7 +354,7 @@ def dual_iteration(dual: DualMethod) -> int:
     # it would move the rows behind the back of the small QP.
     for _ in range(2):
         _apply_forces(dual)
-        _take_step(dual)
+        _take_step(dual, True)
         if dual.free.gap <= aim_of(dual.model.tol):
             break
     return _verdict(dual) if _look_for_violations(dual, qp.count) else INACCURATE

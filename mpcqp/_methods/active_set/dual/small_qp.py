@@ -99,12 +99,12 @@ def set_intervals(qp: SmallQp, v: int) -> None:
 
 
 @kernel
-def update_values(qp: SmallQp, i: int) -> None:
-    """For the change in one multiplier."""
-    change, moves = qp.mu[i] - qp.settled_mu[i], qp.gram[i]
-    for v in range(vecs_for(qp.count) if change != 0.0 else 0):
-        qp.value[v] += change * moves[v]
-    qp.settled_mu[i] = qp.mu[i]
+def update_values(qp: SmallQp, i: int, j: int) -> None:
+    """For the changes in two multipliers, which may be the same one. Two at a time halves the stores."""
+    first, qp.settled_mu[i] = qp.mu[i] - qp.settled_mu[i], qp.mu[i]
+    second, qp.settled_mu[j] = qp.mu[j] - qp.settled_mu[j], qp.mu[j]
+    for v in range(vecs_for(qp.count)):
+        qp.value[v] += first * qp.gram[i, v] + second * qp.gram[j, v]
 
 
 @kernel
@@ -168,12 +168,13 @@ def _settle(qp: SmallQp, is_dependent: bool) -> bool:
         qp.mu[i], qp.status[i] = side * limit, 2 * side if limit > 0.0 else 0
         let_go(qp, blocker)
         set_intervals(qp, i >> LOG_LANES)
-        update_values(qp, i)
+        update_values(qp, i, i)
         is_dependent = is_dependent and i != last
         is_dependent = is_dependent and qp.ldl.pivots.scalars[size - 2] < 2.0 * _DEPENDENT * qp.gram.scalars[last, last]
     for k in range(qp.ldl.size):
         qp.gap[k] = 0.0
-        update_values(qp, qp.basic[k])
+    for k in range(0, qp.ldl.size, 2):
+        update_values(qp, qp.basic[k], qp.basic[min(k + 1, qp.ldl.size - 1)])
     qp.effort -= qp.ldl.size * 2 * vecs_for(qp.count)
     return True
 
@@ -205,7 +206,7 @@ def solve_small_qp(qp: SmallQp) -> int:
         set_intervals(qp, v)
     for i in range(qp.count):
         if qp.mu[i] != qp.settled_mu[i]:
-            update_values(qp, i)
+            update_values(qp, i, i)
     for k in range(size):
         qp.gap[k] = gap_of(qp, qp.basic[k])
     _settle(qp, False)
