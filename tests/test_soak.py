@@ -89,3 +89,20 @@ def test_a_false_answer_is_counted_with_its_seed(tmp_path, monkeypatch):
         main(["soak", "--count", "3", "--first-seed", "22", "--processes", "1", "--out", str(tmp_path)])
     text = (tmp_path / "soak.md").read_text("utf-8")
     assert ended.value.code and "3 false and 0 unsolved of 3" in text and "| 22 23 24 |" in text
+
+
+@pytest.mark.parametrize(
+    ("seeds", "statuses"),
+    [
+        pytest.param(
+            [83012, 156092, 544148, 700030], {"unbounded", "inaccurate", "iteration_limit"}, id="far down a ray"
+        ),
+        pytest.param([376020, 631520, 862584], {"solved", "inaccurate"}, id="nearly dependent equalities"),
+        pytest.param([439285, 789888], {"infeasible"}, id="a certificate in other units"),
+        pytest.param([288822, 347211, 638001], {"infeasible"}, id="a conflict that huge inputs would escape"),
+    ],
+)
+def test_cases_that_tempt_a_false_answer(seeds, statuses):
+    for seed in seeds:
+        status, fault = case_of(seed).verdict()
+        assert status in statuses and fault is None, seed

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from itertools import product
 from typing import NamedTuple
 
 import numpy as np
@@ -102,11 +103,24 @@ def _input_bounds(mu_u: np.ndarray) -> list[Bound]:
     ]
 
 
+def _all_hard_bounds(problem: Problem) -> list[Bound]:
+    bounds = []
+    for prefix, side in product(("x", "g", "gN", "u"), ("min", "max")):
+        name = f"{prefix}_{side}"
+        is_hard = np.isfinite(getattr(problem, name)[None] if prefix == "gN" else problem._stagewise(name))
+        if prefix in ("x", "g"):
+            is_hard &= problem._stagewise(f"{prefix}_soft_l1") + problem._stagewise(f"{prefix}_soft_l2") == 0
+        for i in np.flatnonzero(is_hard.any(0)).tolist():
+            stages = np.flatnonzero(is_hard[:, i]) + (prefix == "x")
+            bounds.append(Bound(prefix, side, i, () if prefix == "gN" else tuple(stages.tolist())))
+    return bounds
+
+
 def find_conflict(problem: Problem, multipliers: dict[str, np.ndarray], x: np.ndarray, u: np.ndarray) -> list[Bound]:
     """Bounds that no trajectory meets, even with all others removed.
 
     `multipliers` is a certificate, by the prefix of the bounds' names; `x` and `u` give the variables' sizes.
-    If no smaller proof passes the check, the bounds are all those of the certificate.
+    If no exact proof passes the check, they are all hard bounds: the certificate's alone might be met by huge inputs.
     """
     with np.errstate(all="ignore"):  # an unstable plant may overflow, and then no check passes
         rows = _Rows(problem, multipliers, x, u)
@@ -121,6 +135,6 @@ def find_conflict(problem: Problem, multipliers: dict[str, np.ndarray], x: np.nd
             families = rows.family[np.unique(columns, return_index=True)[1]]
             proof = inequalities.small_proof(np.nan_to_num(np.bincount(columns, rows.strength)), families)
         if proof is None:
-            return rows.bounds(np.arange(len(rows.mu))) + _input_bounds(multipliers["u"])
+            return _all_hard_bounds(problem)
         mu_u = -inequalities.forces(proof).reshape(-1, problem.nu)
         return rows.bounds(np.flatnonzero(proof[columns])) + _input_bounds(mu_u)

@@ -18,6 +18,7 @@ from ..codes import INACCURATE, RUNNING, SOLVED, UNBOUNDED
 from ..model import bounded_in, row_total
 from ..optimality.descent_ray import step_proves_unbounded
 from ..optimality.iterate import Iterate, copy_rows
+from ..optimality.residuals import STEP_ALLOWANCE
 from .held import set_curvature
 from .refinement import aim_of
 from .rollout import roll_out
@@ -100,7 +101,11 @@ def _proximal_step(search: Search) -> int:
         _restart(search, CLEAR, _FIRST_PROXIMAL)
         return RUNNING
     tidy_and_judge(rows)
-    if rows.point.errors.worst <= (tol if proximal == _LAST_PROXIMAL else aim_of(tol)):
+    errors = rows.point.errors
+    if (
+        errors.worst <= (tol if proximal == _LAST_PROXIMAL else aim_of(tol))
+        and errors.imbalance <= STEP_ALLOWANCE * tol
+    ):
         return SOLVED
     if step_proves_unbounded(search.ray):
         return UNBOUNDED
@@ -183,7 +188,7 @@ def active_set_iteration(search: Search) -> int:
         if is_proximal:
             return _proximal_step(search)
         tidy_and_judge(rows)
-        if errors.worst <= tol:
+        if max(errors.worst, errors.leverage) <= tol:
             return SOLVED
         if rows.threshold > _FINEST_THRESHOLD:  # violations that seemed harmless were not
             rows.threshold, rows.move = 1e-2 * rows.threshold, KEEP

@@ -14,6 +14,7 @@ from ..model import is_input, limits_at, scratch_of
 from ..optimality.iterate import Iterate, clear_group
 
 _EXACTNESS = 1e-9  # a sum this small beside its terms has cancelled, and a multiplier beside the largest is dust
+_EXACTNESS_IN_ANY_UNITS = 1e-7  # with each term in natural units; this leaves room for the dust
 _ROUNDING = 1e-14  # of the margin's terms
 # What cannot be accounted for must not outweigh the margin on trajectories so many times as large as the iterate:
 _CANCELLED_REACH, _UNCANCELLED_REACH = 1e2, 1e6
@@ -57,7 +58,7 @@ def multipliers_prove_infeasible(proof: Iterate, point: Iterate) -> bool:
     nx, nz, size = stages.nx, stages.nx + stages.nu, point.peaks.size[0]
     sums = scratch_of(model, 0).scalars
     terms, later = sums[nz:], sums[2 * nz :]
-    dust = margin = needed = largest_term = largest_left = 0.0
+    dust = margin = needed = largest_term = largest_left = heaviest_term = heaviest_left = 0.0
     for k in range(model.bounded_count):
         r = model.bounded[k]
         dust = max(dust, 0.0 if model.is_soft[r] else _EXACTNESS * point.peaks.mu[0, r] * point.scales.primal[r])
@@ -76,7 +77,8 @@ def multipliers_prove_infeasible(proof: Iterate, point: Iterate) -> bool:
         margin, needed = margin + gained, needed + asked
         for i in range(nz):
             reach, has_cancelled = size[i] + point.scales.primal[i], abs(sums[i]) <= _EXACTNESS * terms[i]
-            largest_term = max(largest_term, terms[i])
+            unit = model.units.unit[i]
+            largest_term, heaviest_term = max(largest_term, terms[i]), max(heaviest_term, terms[i] * unit)
             if i < nx:
                 term = later[i] * at_block(model.drift, b).by_lane[0, i, lane]
                 proof.costate.by_lane[b, i, lane] = later[i] = 0.0 if has_cancelled else sums[i]
@@ -92,4 +94,6 @@ def multipliers_prove_infeasible(proof: Iterate, point: Iterate) -> bool:
                 _CANCELLED_REACH if has_cancelled else _UNCANCELLED_REACH
             )
             margin, largest_left = margin + term, max(largest_left, abs(left))
-    return needed < margin < math.inf and largest_left <= _EXACTNESS * largest_term
+            heaviest_left = max(heaviest_left, abs(left) * unit)
+    is_exact = largest_left <= _EXACTNESS * largest_term and heaviest_left <= _EXACTNESS_IN_ANY_UNITS * heaviest_term
+    return needed < margin < math.inf and is_exact

@@ -79,7 +79,7 @@ def _record_error(path: Path) -> float:
     """The error that counts for "solved". The iterate is kept if it is the best so far."""
     barrier, errors = path.barrier, path.barrier.point.errors
     doubt = min(max(errors.imbalance, errors.slackness), step_doubt(barrier.point, barrier.moves))
-    error = max(max(errors.worst, doubt), errors.slackness / STEP_ALLOWANCE)
+    error = max(max(errors.worst, doubt), max(errors.leverage, errors.slackness / STEP_ALLOWANCE))
     path.iterations_since_best += 1
     if error < min(path.least_error, _WORTH_KEEPING):
         path.iterations_since_best *= error > 0.5 * path.least_error

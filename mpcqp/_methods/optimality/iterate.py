@@ -12,7 +12,7 @@ from .scales import LEAST_SIZE, Peaks, Scales, new_peaks, new_scales
 
 
 class Errors(Record):
-    """The first four are the relative residuals that "solved" promises. The next two are far stricter."""
+    """The first four are the relative residuals that "solved" promises. The next three are far stricter."""
 
     dynamics: float
     stationarity: float
@@ -20,6 +20,7 @@ class Errors(Record):
     complementarity: float
     imbalance: float  # how far the residuals of the equations could move a row, beside its motion
     slackness: float  # the same for multipliers away from their bounds
+    leverage: float  # the square of how far missed equalities could move a row
     worst: float  # of the first four; infinite if anything is not finite
     objective: float
 
@@ -34,6 +35,7 @@ class KktTally(Record):
     violation: float
     complementarity: float
     slackness: float
+    gain: float  # what the cost gains from equalities that are missed
     tidied: int
 
 

@@ -16,9 +16,11 @@ from ..._riccati.rows import extend_to_rows
 from ..._riccati.stages import blocks_of
 from ..model import bounded_in, bounds_of, is_input, penalties_of, row_total, scratch_of
 from .iterate import Iterate, tally_of
-from .scales import find_peaks, find_scales, gather, least_force, typical_size
+from .scales import ROUNDING_SHARE, find_peaks, find_scales, gather, least_force, typical_size
 
 _ROUNDING = 1e-14  # a residual this small beside a term is not worth comparing with the others
+_HELD = 1e-12  # of its scale: an equality that is met so closely is as exact as refinement makes any
+_GAIN_SHARE = 0.1  # times `tol`, of the cost of the whole motion: by default that moves an input by 5e-5 of it
 STEP_ALLOWANCE = 100.0  # the first input may be this many times `tol` in doubt: the gain amplifies rounding
 _LATER_SHARE = 0.1  # later inputs, which are only a plan, ten times as much again
 
@@ -123,13 +125,14 @@ def judge_equations(point: Iterate) -> None:
         gradient_level, largest_term = max(gradient_level, tally.gradient_level), max(largest_term, tally.largest_term)
         slope_level = max(slope_level, tally.slope_level)
     find_scales(scales, point.model, point.peaks, gradient_level, largest_term)
+    steepness = gradient_level + ROUNDING_SHARE * slope_level  # a distant origin inflates the linear part alone
     residual = gather(point.peaks.residual, stages.groups, stages.nx + stages.nu)
     defect = gather(point.peaks.defect, stages.groups, stages.nx)
     for i in range(stages.nx + stages.nu):
         stationarity = max(stationarity, residual[i] / scales.dual[i])
         imbalance = max(imbalance, residual[i] / scales.force[i])
         if slope_level > 0.0:  # far enough along a descent ray, the other scales grow until they hide its slope
-            imbalance = max(imbalance, residual[i] * point.model.units.unit[i] / (gradient_level + slope_level))
+            imbalance = max(imbalance, residual[i] * point.model.units.unit[i] / steepness)
         if i < stages.nx:
             defect[i] = max(defect[i], abs(point.value.by_lane[0, i, 0] - point.x0[i]))
             dynamics, imbalance = (
@@ -146,7 +149,7 @@ def judge_equations(point: Iterate) -> None:
 def measure_group(point: Iterate, group: int) -> None:
     """The errors of the bounds and their multipliers."""
     model, scales = point.model, point.scales
-    violation = complementarity = slackness = splat(0.0)
+    violation = complementarity = slackness = gain = splat(0.0)
     first, end = blocks_of(point.stages, group)
     for k in range(model.bounded_count):
         r = model.bounded[k]
@@ -176,9 +179,19 @@ def measure_group(point: Iterate, group: int) -> None:
                 complementarity = maximum(where(soft, mismatch / (dual + slope + l2 * scale), 0.0), complementarity)
                 excess = where(soft, 0.0, excess)
             violation = maximum(excess * per_primal, violation)
+            gain += where((lower == upper) & (excess > _HELD * primal), abs(mu) * excess, 0.0)
     tally = tally_of(point.tallies[group])
     tally.violation, tally.complementarity = lane_max(violation), lane_max(complementarity)
-    tally.slackness = lane_max(slackness)
+    tally.slackness, tally.gain = lane_max(slackness), lane_sum(gain)
+
+
+@inline
+def _leverage(point: Iterate, gain: float) -> float:
+    """Nearly dependent equalities can be met to ten digits by inputs that have three. Their multipliers tell."""
+    units, move = point.model.units, 0.0
+    for i in range(point.stages.nx + point.stages.nu):
+        move = max(move, point.scales.motion[i] * units.energy[i])
+    return gain / (_GAIN_SHARE * units.level * move * move)
 
 
 @kernel
@@ -187,14 +200,15 @@ def judge_bounds(point: Iterate) -> None:
     errors, groups = point.errors, point.stages.groups
     if point.model.bounded_count > 0:
         parallel_for(point.model.team, measure_group, point, groups)
-    errors.violation = errors.complementarity = errors.slackness = 0.0
+    errors.violation = errors.complementarity = errors.slackness = gain = 0.0
     for group in range(groups if point.model.bounded_count > 0 else 0):
         tally = tally_of(point.tallies[group])
         errors.violation, errors.slackness = (
             max(errors.violation, tally.violation),
             max(errors.slackness, tally.slackness),
         )
-        errors.complementarity = max(errors.complementarity, tally.complementarity)
+        errors.complementarity, gain = max(errors.complementarity, tally.complementarity), gain + tally.gain
+    errors.leverage = _leverage(point, gain) if gain > 0.0 else 0.0
     errors.worst = max(errors.worst, max(errors.violation, errors.complementarity))
 
 

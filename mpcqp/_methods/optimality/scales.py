@@ -19,7 +19,7 @@ NEGLIGIBLE = 1e-20  # in natural units: a cost of 1e-40
 # A row at rest has no scale of its own, and takes this share of what the other rows' sizes mean for it.
 _REST_SHARE = 1e-3
 # A row is resolved to 1e-10 of its scale, so this share of its size is about fifty rounding errors.
-_ROUNDING_SHARE = 1e-4
+ROUNDING_SHARE = 1e-4
 # A closed loop hands on what one solve left to the next, so the promise has a hundred times as much room.
 _PROMISED_SHARE = 1e-2
 # Either the trajectory or the cost's gradient can be zero at the optimum, so each sets a floor for the other.
@@ -94,7 +94,7 @@ def typical_size(scales: Scales, model: Model, row: int) -> float:
 @inline
 def least_force(scales: Scales, row: int) -> float:
     """`force`, and what rounding adds: a multiplier of 1e-10 times this has a sign."""
-    return scales.force[row] + _ROUNDING_SHARE * scales.dual[row]
+    return scales.force[row] + ROUNDING_SHARE * scales.dual[row]
 
 
 @inline
@@ -105,7 +105,7 @@ def _find_primal_scales(scales: Scales, model: Model, size: Floats, motion: Floa
         if i < nx:
             terms += row_bound(model.dynamics_pattern, i, size)
         scales.motion[i] = (motion[i] if i < nx else size[i]) + _REST_SHARE * typical
-        scales.resolution[i] = scales.motion[i] + _ROUNDING_SHARE * terms
+        scales.resolution[i] = scales.motion[i] + ROUNDING_SHARE * terms
         scales.primal[i] = scales.motion[i] + _PROMISED_SHARE * (terms + typical)
     for r in range(E.rows):
         moves = resolution = primal = 0.0 if E.in_row[r, 0] else typical_size(scales, model, nz + r)

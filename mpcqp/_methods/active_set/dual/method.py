@@ -320,7 +320,7 @@ def _verdict(dual: DualMethod) -> int:
         if free.doubt > tol or max(free.gap, 1e-2 * dual.worst_fault) > aim_of(tol):
             return INACCURATE
         tidy_and_judge(dual.rows)
-        return SOLVED if dual.rows.point.errors.worst <= tol else INACCURATE
+        return SOLVED if max(free.point.errors.worst, free.point.errors.leverage) <= tol else INACCURATE
     return RUNNING if free.error < math.inf else INACCURATE
 
 
