@@ -186,7 +186,7 @@ def expand_segments(level: Level, group: int) -> None:
     for b in range(first, end):
         if level.prefetches:
             prefetch(level.factors[b + 2, 0], nu * (2 * nx + nu))
-            prefetch(level.cost_to_go[b + 2, 0], 2 * nx * nx)
+            prefetch(level.cost_to_go[b + 2, 0], 0 if stages.skips_costate else 2 * nx * nx)
         L, z, costate = level.factors[b], stages.step[b], stages.costate[b]
         for i in range(nx):
             known[nx + i] = z[i]
@@ -197,7 +197,8 @@ def expand_segments(level: Level, group: int) -> None:
             for i in range(j):
                 total += L[j, 2 * nx + i] * u[i]
             u[j] = total * L[j, 2 * nx + j]
-        matvec(costate, costate, level.cost_to_go[b], known, nx, 2 * nx)
+        if not stages.skips_costate:
+            matvec(costate, costate, level.cost_to_go[b], known, nx, 2 * nx)
         matvec(stages.step[b + 1], stages.defect[b], at_block(stages.dynamics, b), z, nx, nx + nu)
     # Both sides of a seam take the values from above, so that the residual shows any error there.
     for side in range(2):

@@ -226,7 +226,8 @@ def _forward(serial: Serial, x_width: int, z_width: int) -> None:
         add_rows(
             z[t + 1], defect[t], now.scalars, with_width(serial.F_transposed[row_slot[t]], x_width), x_width, nx + nu
         )
-        add_rows(costate[t], costate[t], now.scalars, with_width(serial.P[t], x_width), x_width, nx)
+        if not stages.skips_costate:
+            add_rows(costate[t], costate[t], now.scalars, with_width(serial.P[t], x_width), x_width, nx)
 
 
 @inline
@@ -268,4 +269,5 @@ def serial_step(serial: Serial) -> None:
         for j in range(length + 1):
             block = group * (length + 1) + j
             rows_to_lanes(stages.step[block], serial.z[LANES * group :, j], nz, LANES)
-            rows_to_lanes(stages.costate[block], serial.costate[LANES * group :, j], nx, LANES)
+            if not stages.skips_costate:
+                rows_to_lanes(stages.costate[block], serial.costate[LANES * group :, j], nx, LANES)

@@ -48,6 +48,7 @@ class Stages(Record):
     start: Floats
     step: Vecs2  # [block, z]: the solution, with room for the rows of E
     costate: Vecs2  # [block, x]: its λ
+    skips_costate: int  # for a step whose λ nobody reads
 
 
 def _weights(blocks: int, groups: int, nz: int, ng: int) -> dict[str, np.ndarray]:

@@ -19,8 +19,9 @@ _LEAST_GAIN, _LEAST_GAIN_ON_WORKQUEUE = 12e-6, 45e-6  # seconds an iteration, fo
 _BLOCK_COST = 1.0 if AVX512 else 0.7  # a block of four lanes, beside one of eight
 # The dual method's responses and Gram matrix should fit a second-level cache of a megabyte or two.
 _MOST_CANDIDATES, _MOST_DUAL_INPUTS = 256, 1024
-_INTERIOR_ITERATIONS = 12  # of the cost model's, for a whole solve: each of the method's own has two solves
-_ROW_SECONDS, _MULTIPLY_ADD_SECONDS = 10e-9, 0.5e-9
+_INTERIOR_ITERATIONS = 10  # of the cost model's, for a whole solve of a published plant
+_ITERATION_SECONDS = 2e-6  # what each takes whatever its size
+_MULTIPLY_ADD_SECONDS = 0.5e-9
 
 
 class Plan(NamedTuple):
@@ -43,8 +44,9 @@ def _tree_block_ns(nx: int, nu: int) -> float:
     return _BLOCK_COST * (117 * nu + 6.7 * nx * nx + (0.17 + 0.28 * out_of_cache) * products)
 
 
-def _method_block_ns(nx: int, nu: int) -> float:
-    return _BLOCK_COST * (143 + 34 * (nx + nu) + 3.5 * (nx + nu) ** 2)
+def _method_block_ns(sizes: Sizes) -> float:
+    nz = sizes.nx + sizes.nu
+    return _BLOCK_COST * (143 + 34 * nz + 3.5 * nz * nz + 70 * sizes.ng)
 
 
 def _even_layout(count: int, threads: int) -> Layout:
@@ -58,7 +60,7 @@ def _tree_plan(sizes: Sizes, segment_length: int | None, threads: int) -> Plan:
     count, nx, nu, ns = sizes.horizon + 1, sizes.nx, sizes.nu, 0.0
     while not levels or count > (segment_length or _LONGEST_ROOT):
         layout = layout_of(count, segment_length) if segment_length else _even_layout(count, threads)
-        block_ns = _tree_block_ns(nx, nx) if levels else _tree_block_ns(nx, nu) + _method_block_ns(nx, nu)
+        block_ns = _tree_block_ns(nx, nx) if levels else _tree_block_ns(nx, nu) + _method_block_ns(sizes)
         ns += ceil_div(layout.groups, threads) * (layout.length * block_ns + 49 * nx * nx)
         levels.append(layout)
         count = layout.segments
@@ -72,9 +74,7 @@ def _tree_plan(sizes: Sizes, segment_length: int | None, threads: int) -> Plan:
 def _serial_plan(sizes: Sizes) -> Plan:
     count = sizes.horizon + 1
     layout = layout_of(count, ceil_div(count, LANES * ceil_div(count, LANES * _LONGEST_SEGMENT)))
-    ns = count * _serial_stage_ns(sizes.nx, sizes.nu) + layout.groups * layout.length * _method_block_ns(
-        sizes.nx, sizes.nu
-    )
+    ns = count * _serial_stage_ns(sizes.nx, sizes.nu) + layout.groups * layout.length * _method_block_ns(sizes)
     return Plan(layout, [], 1, 1e-9 * ns)
 
 
@@ -103,5 +103,5 @@ def dual_limits(sizes: Sizes, settings: Settings, chosen: Plan) -> tuple[int, in
     if settings.engine == "tree" or settings.method == "active_set" or sizes.horizon * sizes.nu > _MOST_DUAL_INPUTS:
         return 0, 0
     rows = sizes.horizon * (sizes.nx + sizes.nu + sizes.ng) + sizes.nf
-    seconds = _INTERIOR_ITERATIONS * (chosen.seconds_per_iteration + _ROW_SECONDS * rows)
+    seconds = _INTERIOR_ITERATIONS * (chosen.seconds_per_iteration + _ITERATION_SECONDS)
     return min(LANES * ceil_div(rows, LANES), _MOST_CANDIDATES), int(seconds / _MULTIPLY_ADD_SECONDS)

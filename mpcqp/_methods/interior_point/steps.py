@@ -189,7 +189,9 @@ def predict_and_correct(barrier: Barrier) -> None:
     parallel_for(team, _pose_predictor, barrier, groups)
     mark_stale(barrier.stages)
     aim_start(barrier.point, False)
+    barrier.stages.skips_costate = barrier.pairs > 0
     predicted = _find_direction(barrier, 1.0)
+    barrier.stages.skips_costate = 0
     if barrier.pairs > 0:
         ratio = min(max(predicted / barrier.gap, 0.0), 1.0)
         barrier.target = ratio * ratio * ratio * barrier.gap
