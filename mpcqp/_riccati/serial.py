@@ -40,7 +40,7 @@ class Serial(Record):
     input_rows: Vecs3  # [stage, input]: [H' G], up to the diagonal and with no input fixed
     gains: Vecs3  # [stage, input]
     inverse_pivot: Floats2  # [stage, input]: negated
-    k: Floats2  # [stage, input]
+    k: Floats2  # [stage, input]: over `inverse_pivot` after the backward pass, and u after the forward pass
     # These are [segment, stage within it]. Their [0] runs on through all stages.
     gradient: Vecs3
     defect: Vecs3
@@ -136,17 +136,19 @@ def _eliminate_inputs(serial: Serial, t: int, weight: Floats, M: Vecs2, gains: V
         scale[j] = G[j, j] + curvature[j]
         for v in range(z_width):
             kept[j, v] = M[nx + j, v]
+    diagonal = G[nu - 1, nu - 1]
     for j in range(nu - 1, -1, -1):
         if weight[nx + j] == math.inf or t == stages.count - 1:  # the last inputs have nothing to act on
-            inverse_pivot[j] = 0.0
+            inverse_pivot[j], diagonal = 0.0, G[j - 1, j - 1]
             for v in range(z_width):
                 gains[j, v] = 0.0
             continue
-        pivot = G[j, j] + (weight[nx + j] + proximal * curvature[j])
+        pivot = diagonal + (weight[nx + j] + proximal * curvature[j])
         if pivot < SINGULAR_PIVOT * scale[j]:
             pivot = REPLACEMENT_PIVOT * curvature[j] + SINGULAR_PIVOT * abs(scale[j]) + abs(pivot)
             serial.singular = 1
         inverse = inverse_pivot[j] = -1.0 / pivot
+        diagonal = G[j - 1, j - 1] + G[j, j - 1] * (G[j, j - 1] * inverse)  # ahead of its row, to hide the division
         for v in range(z_width - 1, -1, -1):
             gain = M[nx + j, v] * inverse
             gains[j, v] = where(lane_numbers() < nx + j - LANES * v, gain, 0.0)
@@ -191,14 +193,17 @@ def _backward(serial: Serial, x_width: int, z_width: int) -> None:
             slope = serial.T[0]
             add_rows(slope, p[t + 1], defect[t].scalars, with_width(serial.P[t + 1], x_width), x_width, nx)
         add_rows(g, gradient[t], slope.scalars, with_width(serial.F[row_slot[t]], z_width), z_width, nx)
-        gains, k, inverse_pivot = with_width(serial.gains[t], z_width), serial.k[t], serial.inverse_pivot[t]
-        for j in range(nu - 1, -1, -1):
-            pull = g.scalars[nx + j]
-            k[j] = pull * inverse_pivot[j]
-            for v in range(z_width):
-                g[v] += pull * gains[j, v]
+        gains, pulls, pull = with_width(serial.gains[t], z_width), serial.k[t], 0.0
+        for j in range(nu - 1, -1, -1):  # the latest pull stays in a register, since each waits for it
+            total = g.scalars[nx + j]
+            for i in range(nu - 1, j + 1, -1):
+                total += gains.scalars[i, nx + j] * pulls[i]
+            pulls[j] = pull = total + gains.scalars[min(j + 1, nu - 1), nx + j] * pull
         for v in range(x_width):
-            p[t, v] = g[v]
+            carried = g[v]
+            for j in range(nu - 1, 0, -1):
+                carried += pulls[j] * gains[j, v]
+            p[t, v] = carried + pull * gains[0, v]
 
 
 @inline
@@ -207,25 +212,28 @@ def _forward(serial: Serial, x_width: int, z_width: int) -> None:
     stages = serial.stages
     nx, nu, row_slot = stages.nx, stages.nu, stages.dynamics.row_slot
     z, defect = with_width(serial.z[0], z_width), with_width(serial.defect[0], x_width)
-    costate = with_width(serial.costate[0], x_width)
+    costate, unforced = with_width(serial.costate[0], x_width), serial.T[0]
     for i in range(nx):
         z.scalars[0, i] = stages.start[i]
     for t in range(stages.count):
-        gains, k, now = with_width(serial.gains[t], z_width), serial.k[t], z[t]
+        gains, u, now, latest = with_width(serial.gains[t], z_width), serial.k[t], z[t], 0.0
+        F = with_width(serial.F_transposed[row_slot[t]], x_width)
+        add_rows(unforced, defect[t], now.scalars, F, x_width, nx)
         for j in range(nu):
             feedback = splat(0.0)
             for v in range(x_width):
                 feedback += gains[j, v] * where(lane_numbers() < nx - LANES * v, now[v], 0.0)
-            k[j] += lane_sum(feedback)
-        u = now.scalars[nx:]
-        for j in range(nu):
-            value = k[j]
-            for i in range(j):
+            value = u[j] * serial.inverse_pivot[t, j] + lane_sum(feedback)
+            for i in range(j - 1):
                 value += gains.scalars[j, nx + i] * u[i]
-            u[j] = value
-        add_rows(
-            z[t + 1], defect[t], now.scalars, with_width(serial.F_transposed[row_slot[t]], x_width), x_width, nx + nu
-        )
+            u[j] = latest = value + gains.scalars[j, nx + j - 1] * latest
+        for v in range(x_width):
+            following = unforced[v]
+            for j in range(nu - 1):
+                following += u[j] * F[nx + j, v]
+            z[t + 1, v] = following + latest * F[nx + nu - 1, v]
+        for j in range(nu):
+            now.scalars[nx + j] = u[j]
         if not stages.skips_costate:
             add_rows(costate[t], costate[t], now.scalars, with_width(serial.P[t], x_width), x_width, nx)
 
