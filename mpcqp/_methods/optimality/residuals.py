@@ -19,7 +19,6 @@ from .iterate import Iterate, tally_of
 from .scales import ROUNDING_SHARE, find_peaks, find_scales, gather, least_force, typical_size
 
 _ROUNDING = 1e-14  # a residual this small beside a term is not worth comparing with the others
-_HELD = 1e-12  # of its scale: an equality that is met so closely is as exact as refinement makes any
 _GAIN_SHARE = 0.1  # times `tol`, of the cost of the whole motion: by default that moves an input by 5e-5 of it
 STEP_ALLOWANCE = 100.0  # the first input may be this many times `tol` in doubt: the gain amplifies rounding
 _LATER_SHARE = 0.1  # later inputs, which are only a plan, ten times as much again
@@ -179,7 +178,7 @@ def measure_group(point: Iterate, group: int) -> None:
                 complementarity = maximum(where(soft, mismatch / (dual + slope + l2 * scale), 0.0), complementarity)
                 excess = where(soft, 0.0, excess)
             violation = maximum(excess * per_primal, violation)
-            gain += where((lower == upper) & (excess > _HELD * primal), abs(mu) * excess, 0.0)
+            gain += where((lower == upper) & (excess > _ROUNDING * primal), abs(mu) * excess, 0.0)
     tally = tally_of(point.tallies[group])
     tally.violation, tally.complementarity = lane_max(violation), lane_max(complementarity)
     tally.slackness, tally.gain = lane_max(slackness), lane_sum(gain)
