@@ -89,24 +89,24 @@ def _megabytes(*case: Any) -> str:
 
 
 def by_size(report: Report) -> None:
-    sizes, horizons = (SIZES[:2], (8, 128)) if report.quick else (SIZES, (8, 128, 1000, 10_000, 100_000))
-    cases = [(size, N) for size, N in product(sizes, horizons) if N * sum(size) ** 2 < 2e8]
+    sizes, horizons = (SIZES[:2], (8, 128)) if report.quick else (SIZES, (8, 32, 128, 1000, 10_000))
+    cases = [(size, N) for size, N in product(sizes, horizons) if N * sum(size) ** 2 < 2e7]
     figure, panels = plt.subplots(1, len(sizes), figsize=(2.6 * len(sizes) + 2, 3.4), sharey=True, layout="constrained")
     rows, times = [], {}
     for (nx, nu), N in report.each("sizes", cases):
-        # A peer is left out where one of its solves would take more than about ten seconds.
+        # A peer is left out where its solves would take many seconds.
         entries, fields = N * (nx + nu) ** 2, boxed(N, 0, nx, nu)
-        rivals = RIVALS if entries < 3e5 else RIVALS[:1] if entries < 2e7 else ()
+        rivals = RIVALS if entries < 3e5 else RIVALS[:1]
         results = race(report, fields, rivals)
         times[nx, N] = [result.solve for result in results] + [np.nan] * (len(RIVALS) - len(rivals))
-        memory = [_megabytes(N, nx, nu, ours) if N >= 1000 and (ours or rivals) else "" for ours in (True, False)]
+        memory = [_megabytes(N, nx, nu, ours) if N == 10_000 else "" for ours in (True, False)]
         rows.append(
             [
                 f"{nx}/{nu}",
                 N,
                 *results,
                 *[""] * (len(RIVALS) - len(rivals)),
-                f"{lead(results):.1f}" if rivals else "",
+                f"{lead(results):.1f}",
                 *memory,
             ]
         )
