@@ -137,6 +137,7 @@ def random_problems():
             for fields in (varying(37, 0, nx, nu), boxed(37, 0, nx, nu)):
                 assert_optimal(fields, mpcqp.solve(mpcqp.Problem(**fields), engine=engine, segment_length=3))
     parallel_solve()
+    batch_gradients()
     return LANES
 
 
