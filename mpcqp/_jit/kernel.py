@@ -146,7 +146,7 @@ def _link(context: Any, library: _KernelLibrary) -> None:
 
 
 class _Pipeline(compiler.CompilerBase):
-    """numba's own, without the passes for Python that kernels do not use. They would add a sixth to the time."""
+    """numba's own, without the passes for Python that kernels do not use. They would only add time."""
 
     def define_pipelines(self) -> list[Any]:
         manager = compiler.DefaultPassBuilder.define_nopython_pipeline(self.state)

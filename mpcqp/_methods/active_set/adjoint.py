@@ -10,6 +10,7 @@ from ..._jit.record import Record, zeros
 from ..._jit.team import parallel_for
 from ..._jit.vector import LANES, where
 from ..._jit.views import Floats
+from ..._linalg.copy import copy_floats
 from ..._riccati.engine import use_tree
 from ..._riccati.pools import Pool
 from ..._riccati.stages import block_count, blocks_of
@@ -42,27 +43,21 @@ def new_adjoint(solved: Held, loss: Pool) -> Adjoint:
     return Adjoint(held=held, refinement=refinement, point=point, loss=loss, solution=solved.point, set_size=size)
 
 
-@kernel
-def _copy(target: Floats, source: Floats, count: int) -> None:
-    for i in range(count):
-        target[i] = source[i]
-
-
 @inline
 def save_set(adjoint: Adjoint, memory: Floats) -> None:
     """All that `solve_adjoint` takes from a solve, so that the workspace can serve other problems meanwhile."""
     held, rows = adjoint.held, row_total(adjoint.held.model)
     memory[0] = held.model.units.level
-    _copy(memory[1:], held.penalty, rows)
-    _copy(memory[1 + rows :], held.status[0].scalars, adjoint.set_size - 1 - rows)
+    copy_floats(memory[1:], held.penalty, rows)
+    copy_floats(memory[1 + rows :], held.status[0].scalars, adjoint.set_size - 1 - rows)
 
 
 @inline
 def restore_set(adjoint: Adjoint, memory: Floats) -> None:
     held, rows = adjoint.held, row_total(adjoint.held.model)
     held.model.units.level = memory[0]
-    _copy(held.penalty, memory[1:], rows)
-    _copy(held.status[0].scalars, memory[1 + rows :], adjoint.set_size - 1 - rows)
+    copy_floats(held.penalty, memory[1:], rows)
+    copy_floats(held.status[0].scalars, memory[1 + rows :], adjoint.set_size - 1 - rows)
 
 
 @kernel

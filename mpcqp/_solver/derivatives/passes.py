@@ -9,6 +9,7 @@ from ..._jit.kernel import call_task, inline, kernel
 from ..._jit.machine import compare_and_swap, flush_subnormals, load_acquire, restore_mode
 from ..._jit.record import Record, record_at
 from ..._jit.views import Floats, Floats2, Ints, Ints2, floats_at
+from ..._linalg.copy import copy_floats
 from ..._methods.codes import COLD, SOLVED
 from ..._methods.requests import ADJOINT, HOLD, RECALL, START, Request, request_at
 from ..._problem.fields import ALL_BITS, BITS
@@ -52,19 +53,13 @@ class BatchPass(Record):
 _pass_at, _form_at = record_at(BatchPass), record_at(FieldForm)
 
 
-@kernel
-def _copy(target: Floats, source: Floats, count: int) -> None:
-    for i in range(count):
-        target[i] = source[i]
-
-
 @inline
 def _write_fields(batch: BatchPass, data: Floats, index: int, everything: bool) -> int:
     """Put a problem's values into `data`, and return the fields that changed."""
     frame, changed = batch.frame, 0
     rules = frame.rules
     if everything:
-        _copy(data, frame.base, rules.data_size)
+        copy_floats(data, frame.base, rules.data_size)
     for k in range(batch.field_count):
         line = batch.fields[k]
         if everything or line[_STRIDE]:
@@ -79,7 +74,7 @@ def _write_fields(batch: BatchPass, data: Floats, index: int, everything: bool) 
                         target[i * form.columns + j] = 0.0 if is_zero else values[place_in(form, t, i, j)]
     if batch.QN_follows_Q and changed & _Q_BIT:
         last_Q = field_at(rules, data, _Q, rules.fields[_Q, STAGES] - 1)
-        _copy(field_at(rules, data, _QN, 0), last_Q, rules.fields[_QN, SIZE])
+        copy_floats(field_at(rules, data, _QN, 0), last_Q, rules.fields[_QN, SIZE])
         changed |= _QN_BIT
     return changed
 

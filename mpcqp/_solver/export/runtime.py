@@ -10,6 +10,7 @@ from ..._jit.cache import entry_point
 from ..._jit.kernel import ADDRESS, I32, Definition, call_task, inline, kernel, primitive
 from ..._jit.record import Record, record_at, zeros
 from ..._jit.views import Floats, floats_at
+from ..._linalg.copy import copy_floats
 from ..._methods.codes import COLD, RUNNING, SHIFTED, WARM
 from ..._methods.requests import RESUME, START, STOP, Request
 from ..._problem import rules
@@ -65,12 +66,6 @@ def new_exported(problem: Problem, settings: Settings, extension: Record | int) 
 
 
 @kernel
-def _copy(target: Floats, source: Floats, count: int) -> None:
-    for i in range(count):
-        target[i] = source[i]
-
-
-@kernel
 def set_field(exported: Exported, index: int, values: Floats, stages: int) -> int:
     """`Solver.update` of one field, with `values` for one stage or for all. Returns 0, or a refusal."""
     fields, data = exported.rules.fields, exported.request.data
@@ -81,18 +76,18 @@ def set_field(exported: Exported, index: int, values: Floats, stages: int) -> in
             return BAD_VALUE
         if stages > field[STAGES] and values[i] != values[i % size]:
             return NOT_CONSTANT if math.isfinite(values[i]) else BAD_VALUE
-    _copy(exported.backup, stored, field[STAGES] * size)
+    copy_floats(exported.backup, stored, field[STAGES] * size)
     for t in range(field[STAGES]):
-        _copy(stored[t * size :], values[t * size * (stages > 1) :], size)
+        copy_floats(stored[t * size :], values[t * size * (stages > 1) :], size)
     fault = first_fault(exported.rules, data, exported.scratch, 1 << index)
     if fault:
-        _copy(stored, exported.backup, field[STAGES] * size)
+        copy_floats(stored, exported.backup, field[STAGES] * size)
         return -fault
     exported.changed |= 1 << index
     if index == _QN:
         exported.QN_follows_Q = 0
     elif index == _Q and exported.QN_follows_Q:
-        _copy(data[fields[_QN, _START] :], stored[(field[STAGES] - 1) * field[STRIDE] :], size)
+        copy_floats(data[fields[_QN, _START] :], stored[(field[STAGES] - 1) * field[STRIDE] :], size)
         exported.changed |= 1 << _QN
     return 0
 
