@@ -2,12 +2,12 @@
 
 from ._control.compile import precompile
 from ._control.controller import ControlError, Controller, ControlWarning, Prediction
-from ._control.observer import Kalman
-from ._control.plant import Plant
-from ._control.signals import Preview
-from ._control.simulation import Simulation, simulate
+from ._control.design.observer import Kalman
+from ._control.design.signals import Preview
+from ._control.plant.plant import Plant
+from ._control.simulation.simulation import Simulation, simulate
 from ._problem.problem import Problem
-from ._solver.batch import solve_batch
+from ._solver.batch.batch import solve_batch
 from ._solver.solution import Solution, Status
 from ._solver.solver import Solver, solve
 

@@ -11,8 +11,8 @@ import numpy as np
 from ._problem.arrays import real_array
 from ._problem.hints import FieldKeywords
 from ._problem.problem import Problem
+from ._solver.batch.layer import LayerCore, OnFailure, Shape
 from ._solver.derivatives.terms import Given
-from ._solver.layer import LayerCore, OnFailure, Shape
 from ._solver.settings import SettingsKeywords
 
 try:
@@ -118,6 +118,12 @@ class Layer:
             arrays[name][None] if arrays[name].ndim < len(batch) + len(shape) else arrays[name] for name, shape in given
         ]
         return _solve(self._core, given, batch, dtype, *aligned)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | dict(_core=self._core.arguments())
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state, _core=LayerCore(*state["_core"]))
 
     def __repr__(self) -> str:
         return f"<Layer: {self._core}>"

@@ -10,8 +10,8 @@ import numpy as np
 from ._problem.arrays import real_array
 from ._problem.hints import FieldKeywords
 from ._problem.problem import Problem
+from ._solver.batch.layer import LayerCore, OnFailure
 from ._solver.derivatives.terms import Given
-from ._solver.layer import LayerCore, OnFailure
 from ._solver.settings import SettingsKeywords
 
 try:
@@ -125,6 +125,12 @@ class Layer(torch.nn.Module):
             return x, u
         dtype = reduce(torch.promote_types, (tensor.dtype for tensor in typed))
         return x.to(typed[0].device, dtype), u.to(typed[0].device, dtype)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return super().__getstate__() | dict(_core=self._core.arguments())  # type: ignore[no-any-return]
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state | dict(_core=LayerCore(*state["_core"])))
 
     def extra_repr(self) -> str:
         return str(self._core)

@@ -1,7 +1,7 @@
 """Compiling ahead of the first solve."""
 
 from .._solver.compile import compile_solver
-from .kernels.step import act
+from .step.step import act
 
 
 def precompile() -> None:

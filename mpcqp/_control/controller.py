@@ -22,17 +22,18 @@ from .._solver.settings import check_settings
 from .._solver.solution import Solution, Status
 from .._solver.solver import Solver
 from .advice import warn
-from .design import KEYWORDS, Design, redesign
+from .design.design import KEYWORDS, Design, redesign
+from .design.signals import CHANNELS, SIGNALS, Signal, may_cross
+from .design.tuning import WEIGHTS_OF, weights_of
+from .formulation.augmented import augment
+from .formulation.formulation import Formulation
 from .hints import ControllerKeywords, SignalKeywords, UpdateKeywords
-from .kernels.records import FIRST_SAMPLE, NO_PLAN, PLAN_AGE, SAMPLE
-from .kernels.step import CROSSED, FALL_BACK, FOLLOW, MISSED, PREPARE, PREPARE_WITH_LAST_INPUT, act
-from .model import make_model
-from .naming import naming
 from .old_pickles import upgraded
-from .plant import Plant
-from .runner import Runner, carry_over, new_memory
-from .signals import CHANNELS, SIGNALS, Signal, may_cross
-from .tuning import WEIGHTS_OF, weights_of
+from .plant.naming import naming
+from .plant.plant import Plant
+from .step.building import Runner, carry_over, new_memory
+from .step.records import FIRST_SAMPLE, NO_PLAN, PLAN_AGE, SAMPLE
+from .step.step import CROSSED, FALL_BACK, FOLLOW, MISSED, PREPARE, PREPARE_WITH_LAST_INPUT, act
 
 if TYPE_CHECKING:
     from typing_extensions import Unpack
@@ -136,7 +137,7 @@ class Controller:
 
     def _build(self, design: Design, signals: dict[str, Signal], old: Runner | None) -> None:
         """Nothing is assigned until all is known to be valid."""
-        formulation = design.formulate(self._horizon, self._settings)
+        formulation = Formulation(design, self._horizon, self._settings)
         problem = formulation.problem()
         self._keep_solution()
         if old and problem._structure.sizes == self._solver._structure.sizes:
@@ -215,7 +216,7 @@ class Controller:
         fits = design.tuning is old.tuning and design.traits == old.traits
         fits = fits and all(runner.has_room(*item) for item in signals.items())
         if fits and plant is not old.plant and (fits := formulation.takes(plant)):
-            runner.step.dynamics.matrices[...] = make_model(plant, formulation.remembers_last, ()).dynamics
+            runner.step.dynamics.matrices[...] = augment(plant, formulation.remembers_last, ()).dynamics
             runner.stale |= runner.touches["A"] | runner.touches["E"]
         if not fits:
             self._build(design, runner.signals() | signals, runner)
@@ -391,7 +392,7 @@ class Controller:
         In C, `name_step` is a call of the controller. The arguments are those of `Solver.export`.
         """
         from .._solver.export.writing import export
-        from .export import Snapshot
+        from .step.export import Snapshot
 
         design, falls_back = self._current_design(), self._on_failure == "fallback"
         start = self._start(design.plant)
@@ -415,16 +416,21 @@ class Controller:
 
     def __getstate__(self) -> dict[str, Any]:
         """A copy goes on from the same sample, with a cold start."""
-        kept = ("_horizon", "_on_failure", "_settings", "_first_u_last", "_first_estimate", "_was_simulated")
-        memory = {name: value for name, value in vars(self._runner.memory).items() if isinstance(value, ndarray)}
-        parts = dict(design=self._current_design(), signals=self._runner.signals(), memory=memory)
-        last_step = dict(_solution=self.solution, prediction=self._plan and self.prediction)
-        return {name: getattr(self, name) for name in kept} | parts | last_step
+        kept = ("_horizon", "_on_failure", "_first_u_last", "_first_estimate", "_was_simulated")
+        return {name: getattr(self, name) for name in kept} | dict(
+            _settings=vars(self._settings),
+            _solution=self.solution,
+            design=self._current_design().plain(),
+            signals={name: tuple(signal) for name, signal in self._runner.signals().items()},
+            memory={name: value for name, value in vars(self._runner.memory).items() if isinstance(value, ndarray)},
+            prediction=self._plan and tuple(self.prediction),
+        )
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         state = upgraded(state) if "_options" in state else state
-        attributes = {name: value for name, value in state.items() if name[0] == "_"}
+        attributes, settings = {name: value for name, value in state.items() if name[0] == "_"}, state["_settings"]
+        attributes["_settings"] = check_settings(settings if isinstance(settings, dict) else vars(settings))
         vars(self).update(attributes)
-        self._begin(state["design"], state["signals"])
+        self._begin(Design.from_plain(state["design"]), {name: Signal(*own) for name, own in state["signals"].items()})
         vars(self).update(attributes, _plan=state["prediction"] and Prediction(*state["prediction"]))
         carry_over(state["memory"], self._runner.memory, len(state["memory"]["prior"]))

@@ -7,7 +7,7 @@ import numpy as np
 
 from .._problem.hints import Data
 from .._solver.settings import SettingsKeywords
-from .observer import Kalman
+from .design.observer import Kalman
 
 
 class SignalKeywords(TypedDict, total=False):

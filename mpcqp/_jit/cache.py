@@ -3,6 +3,7 @@
 import gc
 import hashlib
 import pickle
+import re
 import sys
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, nullcontext, suppress
@@ -18,16 +19,27 @@ from numba.core.serialize import dumps
 from . import TESTED_NUMBA
 from .views import CHECKED
 
-_LAYERS = ("_jit", "_linalg", "_riccati", "_methods", "_problem", "_report", "_solver", "_control")  # lowest first
+_RELATIVE_IMPORT = re.compile(rb"^from (\.+)([\w.]*) import (\w*)", re.MULTILINE)
 
 
 @cache
-def _fingerprint(layer: str) -> str:
-    """numba notices edits only to an entry point's own file, so its name carries a hash of all that it may import."""
-    below = _LAYERS.index(layer)
-    digest = hashlib.sha256((_fingerprint(_LAYERS[below - 1]) if below else str(CHECKED)).encode())
-    for path in sorted((Path(__file__).parents[1] / layer).rglob("*.py")):
-        digest.update(path.read_bytes())
+def _read(path: Path) -> tuple[bytes, list[Path]]:
+    """A source file's hash, and the files of this package that it imports."""
+    source = path.read_bytes()
+    modules = (
+        path.parents[len(dots) - 1].joinpath(*(module or name).decode().split(".")).with_suffix(".py")
+        for dots, module, name in _RELATIVE_IMPORT.findall(source)
+    )
+    return hashlib.sha256(source).digest(), [module for module in modules if module.exists()]
+
+
+def _fingerprint(path: Path) -> str:
+    """numba notices edits only to an entry point's own file, so its name carries a hash of all that this imports."""
+    files, digest = [path], hashlib.sha256(str(CHECKED).encode())
+    for file in files:
+        content, imported = _read(file)
+        digest.update(content)
+        files += [other for other in dict.fromkeys(imported) if other not in files]
     return digest.hexdigest()[:16]
 
 
@@ -106,7 +118,7 @@ class EntryPoint:
     def _compile_or_load(self) -> Any:
         if config.DISABLE_JIT:
             raise RuntimeError("mpcqp's kernels exist only as compiled code: unset NUMBA_DISABLE_JIT")
-        self._function.__qualname__ = f"{self._name}_{_fingerprint(self._function.__module__.split('.')[1])}"
+        self._function.__qualname__ = f"{self._name}_{_fingerprint(Path(self._function.__code__.co_filename))}"
         try:
             dispatcher = numba.njit(**dict(nogil=True, no_cfunc_wrapper=True) | self._options)(self._function)
             with suppress(RuntimeError):  # no writable folder

@@ -7,14 +7,14 @@ from .._jit.vector import LANES
 from .._jit.views import Floats, Ints, floats_at, with_width
 from .._linalg.transpose import lanes_to_packed
 from .._riccati.engine import matrices_changed
-from .._riccati.pools import at_block
+from .._riccati.stage_arrays import at_block
 from .._riccati.stages import blocks_of
-from .active_set.adjoint import hold_rows_on_bounds, restore_set, save_set, solve_adjoint
-from .active_set.held import forget_rows, use_natural_penalties
 from .codes import COLD, INACCURATE, RUNNING, SOLVED, TIME_LIMIT
 from .driver import Work, advance, begin, conclude
-from .model import load_fields, survey_bounds, survey_matrices
+from .equality.adjoint import hold_rows_on_bounds, restore_set, save_set, solve_adjoint
+from .equality.newton import forget_rows, use_natural_penalties
 from .optimality.iterate import Iterate
+from .qp import load_fields, survey_bounds, survey_matrices
 from .units import find_units
 
 START, RESUME, STOP, ADJOINT, BATCH, HOLD, RECALL = range(7)
@@ -105,33 +105,33 @@ def _write_iterate(request: Request, point: Iterate) -> None:
 @kernel
 def _write(request: Request) -> None:
     work, out = request.work, request.out
-    progress, errors = work.progress, work.result.errors
-    out[0], out[1] = progress.status, progress.iterations
+    info, errors = work.info, work.result.errors
+    out[0], out[1] = info.status, info.iterations
     out[2] = work.engine.factorisations + work.dual.free.engine.factorisations
-    out[3], out[4], out[5] = progress.method, progress.on_tree, errors.objective
+    out[3], out[4], out[5] = info.method, info.on_tree, errors.objective
     out[6], out[7], out[8] = max(errors.dynamics, errors.violation), errors.stationarity, errors.complementarity
-    if progress.status != RUNNING:
+    if info.status != RUNNING:
         _write_iterate(request, work.result)
 
 
 @kernel
 def _load(request: Request, data: Floats, changed: int) -> None:
-    work, model = request.work, request.work.model
-    load_fields(model, data, changed)
+    work, qp = request.work, request.work.qp
+    load_fields(qp, data, changed)
     if changed & request.bound_fields:
-        survey_bounds(model)
+        survey_bounds(qp)
         work.dual.has_new_bounds = 1
-        parallel_for(work.team, forget_rows, work.rows.held, model.stages.groups)
+        parallel_for(work.team, forget_rows, work.working.eqp, qp.stages.groups)
         if work.dual.candidates.capacity > 0:
-            parallel_for(work.team, forget_rows, work.dual.free, model.stages.groups)
+            parallel_for(work.team, forget_rows, work.dual.free, qp.stages.groups)
     if changed & request.matrix_fields:
-        survey_matrices(model)
+        survey_matrices(qp)
         matrices_changed(work.engine)
         matrices_changed(work.dual.free.engine)
         work.dual.is_new = 1
-    if changed & request.matrix_fields or (changed & request.linear_fields and model.units.from_linear_cost):
-        find_units(model.units, model.stages, model.dynamics_pattern, model.linear)
-        use_natural_penalties(work.rows.held)
+    if changed & request.matrix_fields or (changed & request.linear_fields and qp.units.from_linear_cost):
+        find_units(qp.units, qp.stages, qp.dynamics_pattern, qp.linear)
+        use_natural_penalties(work.working.eqp)
 
 
 @inline
@@ -148,7 +148,7 @@ def _solve_batch(request: Request) -> None:
 @inline
 def _differentiate(request: Request) -> None:
     """`out` brings a loss's gradient in the places of x and u, and leaves with the adjoint as its solution."""
-    work, stages = request.work, request.work.model.stages
+    work, stages = request.work, request.work.qp.stages
     nx, nu, x = stages.nx, stages.nu, request.out[_HEADER_SIZE:]
     for t in range(stages.count):
         loss = at_block(work.adjoint.loss, stages.place[t, 0]).by_lane[0, :, stages.place[t, 1]]
@@ -168,7 +168,7 @@ def handle(request: Request, _: int) -> None:
         _differentiate(request)
     elif command == HOLD:
         work.adjoint.solution = work.result
-        parallel_for(work.team, hold_rows_on_bounds, work.adjoint, work.model.stages.groups)
+        parallel_for(work.team, hold_rows_on_bounds, work.adjoint, work.qp.stages.groups)
         if request.budget:
             save_set(work.adjoint, request.out)
     elif command == RECALL:

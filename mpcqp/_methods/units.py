@@ -12,7 +12,7 @@ from .._jit.record import Record, zeros
 from .._jit.vector import lane_max, lane_numbers, maximum, splat, where
 from .._jit.views import Floats
 from .._linalg.sparse import Pattern
-from .._riccati.pools import Pool
+from .._riccati.stage_arrays import StageArray
 from .._riccati.stages import Stages
 
 _REACH_STEPS = 8  # stages over which an input's effect on the states is added up
@@ -45,12 +45,12 @@ def _bounded(square: float) -> float:
 
 
 @kernel
-def _largest(stages: Stages, pool: Pool, i: int, j: int, with_last: bool) -> float:
+def _largest(stages: Stages, array: StageArray, i: int, j: int, with_last: bool) -> float:
     """The largest magnitude of an entry over the stages."""
     largest = splat(0.0)
-    for slot in range(pool.slots):
-        counts = lane_numbers() * stages.length < stages.count - 1 + with_last - pool.first_stage[slot]
-        largest = maximum(where(counts, abs(pool.values[slot, i, j]), 0.0), largest)
+    for slot in range(array.slots):
+        counts = lane_numbers() * stages.length < stages.count - 1 + with_last - array.first_stage[slot]
+        largest = maximum(where(counts, abs(array.values[slot, i, j]), 0.0), largest)
     return lane_max(largest)
 
 
@@ -73,7 +73,7 @@ def _carry_back(units: Units, F: Pattern, whole_sweeps: int) -> None:
 
 
 @inline
-def _find_stiffness(units: Units, stages: Stages, F: Pattern, linear: Pool) -> None:
+def _find_stiffness(units: Units, stages: Stages, F: Pattern, linear: StageArray) -> None:
     """Carry the diagonal of the cost backwards through the dynamics."""
     stiffness, nx, nz = units.stiffness, stages.nx, stages.nx + stages.nu
     for i in range(nz):
@@ -117,7 +117,7 @@ def _carry_forward(units: Units, F: Pattern, whole_sweeps: int) -> None:
 
 
 @inline
-def _find_compliance(units: Units, stages: Stages, F: Pattern, linear: Pool) -> None:
+def _find_compliance(units: Units, stages: Stages, F: Pattern, linear: StageArray) -> None:
     """Carry the inputs' units forwards through the dynamics."""
     stiffness, compliance, nx, nz = units.stiffness, units.compliance, stages.nx, stages.nx + stages.nu
     for i in range(nz):
@@ -152,7 +152,7 @@ def _find_compliance(units: Units, stages: Stages, F: Pattern, linear: Pool) -> 
 
 
 @kernel
-def find_units(units: Units, stages: Stages, F: Pattern, linear: Pool) -> None:
+def find_units(units: Units, stages: Stages, F: Pattern, linear: StageArray) -> None:
     nz, E = stages.nx + stages.nu, stages.rows.pattern
     _find_stiffness(units, stages, F, linear)
     _find_compliance(units, stages, F, linear)

@@ -6,7 +6,7 @@ from time import monotonic
 _QUIET_SECONDS, _REFRESH_SECONDS, _WIDTH = 0.5, 0.1, 24
 
 
-class Progress:
+class ProgressBar:
     """With `show=None` it appears only on a terminal, and only once the run has taken a while."""
 
     def __init__(self, label: str, total: int, show: bool | None) -> None:
@@ -15,7 +15,7 @@ class Progress:
         self._began = monotonic()
         self._next_refresh = self._began + (_QUIET_SECONDS if show is None else 0.0)
 
-    def __enter__(self) -> "Progress":
+    def __enter__(self) -> "ProgressBar":
         return self
 
     def __exit__(self, *_: object) -> None:

@@ -12,13 +12,13 @@ from .._jit.views import Ints, Ints2, Vecs, Vecs2
 from .._linalg.products import matmul
 from .._linalg.sparse import Pattern, find_pattern, multiply, new_pattern
 from .layout import Layout
-from .pools import Pool, at_block, new_pool
+from .stage_arrays import StageArray, at_block, new_stage_array
 
 _SCATTER_COST = 6  # of adding a product to memory, beside one in a dense tile
 
 
 class Rows(Record):
-    matrix: Pool
+    matrix: StageArray
     pattern: Pattern
     running: int  # how many every stage has
     count: Ints  # [block]: only the block of the last stage has the terminal rows too
@@ -34,7 +34,7 @@ def new_rows(layout: Layout, varies: bool, running: int, terminal: int, nz: int)
     count[:] = running
     count[layout.places[-1, 0]] += terminal
     return Rows(
-        matrix=new_pool(layout, varies, running + terminal, nz),
+        matrix=new_stage_array(layout, varies, running + terminal, nz),
         pattern=new_pattern(running + terminal, nz),
         running=running,
         count=count,

@@ -16,8 +16,8 @@ from .._jit.team import Team, share_of
 from .._jit.vector import any_lane, maximum, splat, sqrt, where
 from .._jit.views import Vecs, Vecs2, Vecs3
 from .._linalg.products import FULL, eliminate, matmul, matvec, vecmat
-from .pools import at_block
 from .rows import row_curvature
+from .stage_arrays import at_block
 from .stages import JITTER, REPLACEMENT_PIVOT, SINGULAR_PIVOT, Stages, blocks_of
 
 # W is semidefinite only up to rounding. Raising its diagonal by this share keeps Cholesky stable.

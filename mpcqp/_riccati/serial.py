@@ -15,8 +15,8 @@ from .._jit.views import Floats, Floats2, Ints, Ints2, Vecs2, Vecs3, with_width
 from .._linalg.products import FULL, ROW_WIDTH, add_rows, row_matmul, vecs_for
 from .._linalg.transpose import lanes_to_rows, mirror_rows, rows_to_lanes
 from .layout import ceil_div
-from .pools import Pool
 from .rows import row_curvature
+from .stage_arrays import StageArray
 from .stages import JITTER, REPLACEMENT_PIVOT, SINGULAR_PIVOT, Stages, block_count
 
 UNROLLED_WIDTHS = (1, 2), (1, 1) if AVX512 else (2, 3)
@@ -79,10 +79,10 @@ def new_serial(stages: Stages) -> Serial:
 
 
 @kernel
-def _copy_rows(target: Vecs3, pool: Pool, rows: int, columns: int) -> None:
-    for slot in range(pool.slots):
+def _copy_rows(target: Vecs3, array: StageArray, rows: int, columns: int) -> None:
+    for slot in range(array.slots):
         for i in range(rows):
-            lanes_to_rows(target[LANES * slot :, i], pool.values[slot, i], columns, LANES)
+            lanes_to_rows(target[LANES * slot :, i], array.values[slot, i], columns, LANES)
 
 
 @inline

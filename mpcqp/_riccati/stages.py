@@ -16,8 +16,8 @@ from .._jit.record import Record, vecs, zeros
 from .._jit.vector import LANES, Vec, lane_numbers
 from .._jit.views import Floats, Ints2, Vecs2
 from .layout import Layout
-from .pools import Pool
 from .rows import Rows
+from .stage_arrays import StageArray
 
 # A pivot that cancellation has reduced to this share of its scale is singular. It is replaced by a
 # larger share, which makes the step a proximal one; refinement removes the bias.
@@ -36,8 +36,8 @@ class Stages(Record):
     groups: int
     length: int
     place: Ints2  # [stage] = block, lane
-    dynamics: Pool  # F
-    hessian: Pool  # H
+    dynamics: StageArray  # F
+    hessian: StageArray  # H
     rows: Rows  # E
     curvature: Floats  # [z]: a typical diagonal of the cost-to-go, which sets scales
     proximal: float  # this multiple of `curvature` is added to the weight of every input
@@ -55,7 +55,9 @@ def _weights(blocks: int, groups: int, nz: int, ng: int) -> dict[str, np.ndarray
     return dict(curvature=np.ones(nz), weight=vecs(blocks, nz + ng), stale=zeros(groups, 8, dtype=np.int64))
 
 
-def new_stages(layout: Layout, dynamics: Pool, hessian: Pool, rows: Rows, start: Floats | np.ndarray) -> Stages:
+def new_stages(
+    layout: Layout, dynamics: StageArray, hessian: StageArray, rows: Rows, start: Floats | np.ndarray
+) -> Stages:
     nx, nz = dynamics.values.shape[1:3]  # type: ignore[attr-defined]
     ng, blocks = rows.pattern.rows, layout.blocks
     return Stages(

@@ -6,10 +6,10 @@ from .._jit.team import Team, parallel_for, scratch_for
 from .._jit.vector import LANES
 from .._jit.views import Ints, Vecs2
 from .layout import Layout, layout_of
-from .pools import at_block, new_pool
 from .rows import new_rows
 from .segments import Level, expand_segments, level_at, reduce_segments
 from .serial import Serial, new_serial, serial_step
+from .stage_arrays import at_block, new_stage_array
 from .stages import Stages, new_stages
 
 # The lowest segments end in this share of the typical curvature, in place of the paper's P_N = 0.
@@ -27,7 +27,7 @@ class Tree(Record):
 
 def _reduced_stages(layout: Layout, below: Stages) -> Stages:
     nx = below.nx
-    dynamics, hessian = new_pool(layout, True, nx, 2 * nx), new_pool(layout, True, 2 * nx, 2 * nx)
+    dynamics, hessian = new_stage_array(layout, True, nx, 2 * nx), new_stage_array(layout, True, 2 * nx, 2 * nx)
     return new_stages(layout, dynamics, hessian, new_rows(layout, False, 0, 0, 2 * nx), below.start)
 
 

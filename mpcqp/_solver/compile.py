@@ -2,9 +2,9 @@
 
 from .._methods.entry import run_team, submit
 from .._problem.rules import find_fault
-from . import pool
+from .batch.passes import run_pass
 from .derivatives.gradient import form_gradient, write_loss
-from .derivatives.passes import run_pass
+from .threads import numba_threads
 
 
 def compile_solver() -> None:
@@ -13,5 +13,5 @@ def compile_solver() -> None:
     write_loss()
     form_gradient()
     run_pass()
-    pool.start_pool()
+    numba_threads.start_pool()
     run_team()

@@ -23,9 +23,9 @@ from .._problem.problem import Expanded, Problem, overwritten, widened
 from .._problem.rules import find_fault, rules_of
 from . import verbose
 from .derivatives.gradient import ROUGH, Gradient, pose_adjoint
+from .memory.workspace import Workspace
 from .settings import Settings, SettingsKeywords, check_settings, forbidden_bounds
 from .solution import Solution, Status
-from .workspace import Workspace
 
 if TYPE_CHECKING:
     from typing_extensions import Unpack
@@ -86,7 +86,7 @@ class Solver:
         workspace = Workspace(structure, problem._data, self._settings, previous.plan if previous else None)
         if previous:
             workspace.inherit_warm_start(previous)
-            self._outgrew_a_solve |= previous.work.progress.read("iterations") > 0
+            self._outgrew_a_solve |= previous.work.info.read("iterations") > 0
         self._structure, self._data, self._workspace, self._changed = structure, workspace.data, workspace, ALL_BITS
         self._bytes, self._rules, self._scratch = self._data.data.cast("B"), rules, np.empty(rules.scratch_size)
         self._find_fault = partial(find_fault(), rules.address, address_of(self._data), address_of(self._scratch))
@@ -262,9 +262,9 @@ class Solver:
         return solution
 
     def _why_unsolved(self) -> str:
-        if not self._workspace.work.progress.read("iterations") and not self._outgrew_a_solve:
+        if not self._workspace.work.info.read("iterations") and not self._outgrew_a_solve:
             return "nothing has been solved yet"
-        status = self._workspace.work.progress.read("status")
+        status = self._workspace.work.info.read("status")
         if self._changed or status == SOLVED:
             return "the problem was updated after the last solve"
         return "the last solve " + ("was interrupted" if status == RUNNING else f"ended as {list(Status)[status]!r}")

@@ -2,7 +2,7 @@
 
 from .._methods.driver import PHASES, Work
 from .._problem.fields import Sizes
-from .planning import Plan
+from .memory.planning import Plan
 
 
 def print_heading(sizes: Sizes, plan: Plan) -> None:
@@ -14,16 +14,16 @@ def print_heading(sizes: Sizes, plan: Plan) -> None:
 
 
 def print_iteration(work: Work) -> None:
-    phase, barrier = PHASES[work.progress.read("last_phase")], work.path.barrier
-    error = (barrier if phase == "interior point" else work.rows).point.errors.read
+    phase, barrier = PHASES[work.info.read("last_phase")], work.interior.barrier
+    error = (barrier if phase == "interior point" else work.working).point.errors.read
     if phase == "interior point":
         step = f"lengths {barrier.read('primal_length'):.3f}, {barrier.read('dual_length'):.3f}"
     elif phase == "dual active set":
-        step = f"{work.dual.qp.ldl.read('size')} of {work.dual.qp.read('count')} candidates held"
+        step = f"{work.dual.small.ldl.read('size')} of {work.dual.small.read('count')} candidates held"
     else:
-        step = f"{work.rows.read('changes')} changes, {work.rows.held.read('refinements')} refinements"
+        step = f"{work.working.read('changes')} changes, {work.working.eqp.read('refinements')} refinements"
     print(
-        f"{work.progress.read('iterations'):4}  {phase:15} {error('objective'):15.8e}",
+        f"{work.info.read('iterations'):4}  {phase:15} {error('objective'):15.8e}",
         f"{max(error('dynamics'), error('violation')):8.1e}",
         f"{error('stationarity'):8.1e} {error('complementarity'):8.1e} ",
         step,

@@ -17,7 +17,7 @@ matplotlib.use("Agg")
 @pytest.fixture
 def old():
     """A run of three samples, and its controller after one more. The expected values are from version 0.1.0."""
-    return pickle.loads((Path(__file__).parent / "data" / "version_1_controller.pickle").read_bytes())
+    return pickle.loads((Path(__file__).parents[1] / "data" / "version_1_controller.pickle").read_bytes())
 
 
 def test_an_old_controller_goes_on_where_it_was(old):

@@ -9,7 +9,7 @@ from concurrent.futures import ThreadPoolExecutor
 import numpy as np
 import pytest
 from generators import random_problem
-from test_processes import POSIX, python
+from processes import POSIX, python
 
 import mpcqp
 from benchmarks.problems import corridor, tracking

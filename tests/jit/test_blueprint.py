@@ -8,8 +8,8 @@ import mpcqp
 from mpcqp._jit.blueprint import Blueprint
 from mpcqp._jit.record import Record, addresses, zeros
 from mpcqp._jit.views import Floats, Ints
-from mpcqp._solver import workspace
-from mpcqp._solver.planning import plan
+from mpcqp._solver.memory import workspace
+from mpcqp._solver.memory.planning import plan
 from mpcqp._solver.settings import Settings
 
 SETTINGS = [dict(engine="serial"), dict(engine="tree", segment_length=2)]

@@ -10,7 +10,7 @@ import pytest
 
 import mpcqp
 from mpcqp._jit import limits
-from mpcqp._solver import pool
+from mpcqp._solver.threads import numba_threads
 
 GIB = 2**30
 CONTAINERS = {
@@ -39,7 +39,7 @@ def machine(tmp_path, monkeypatch):
             (tmp_path / name).write_text(f"{text}\n")
 
     monkeypatch.setattr(limits, "_ROOT", tmp_path)
-    monkeypatch.setattr(pool, "most", lambda: 8)
+    monkeypatch.setattr(numba_threads, "most", lambda: 8)
     monkeypatch.setattr(numba, "get_num_threads", lambda: 8)
     for found in (limits.memory_limit, limits.core_limit):
         found.cache_clear()
@@ -59,7 +59,7 @@ def test_a_container_limits_memory_and_threads(kind, machine):
 def test_groups_without_limits(machine):
     unlimited = {"memory/memory.limit_in_bytes": 2**63 - 4096, "cpu/cpu.cfs_quota_us": -1, "cpu/cpu.cfs_period_us": 9}
     machine("4:memory:/\n2:cpu:/\n0::/", unlimited | {"memory.max": "max", "cpu.max": "max 100000"})
-    assert pool.available() == 8
+    assert numba_threads.available() == 8
     with pytest.raises(ValueError, match="the limit is this machine's"):
         mpcqp.Problem(1, 1, horizon=10**12)
 

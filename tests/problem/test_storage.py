@@ -11,7 +11,7 @@ from generators import random_problem
 import mpcqp
 from mpcqp._problem.fields import FIELDS
 
-DATA = Path(__file__).parent / "data"
+DATA = Path(__file__).parents[1] / "data"
 
 
 def assert_same(a, b):

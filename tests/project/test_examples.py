@@ -12,7 +12,7 @@ import numpy as np
 import pytest
 
 matplotlib.use("Agg")
-ROOT = Path(__file__).parents[1]
+ROOT = Path(__file__).parents[2]
 CLAIMS = dict(
     quickstart=lambda v: np.allclose(v["solution"].u[0], v["result"].x[12:15], atol=1e-3),
     paper=lambda v: v["solution"].status == "solved" and v["solution"].u.min() == 0,

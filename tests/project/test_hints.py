@@ -7,9 +7,9 @@ from pathlib import Path
 import pytest
 
 import mpcqp
-from mpcqp._control.design import KEYWORDS
+from mpcqp._control.design.design import KEYWORDS
+from mpcqp._control.design.signals import CHANNELS
 from mpcqp._control.hints import SignalKeywords, UpdateKeywords
-from mpcqp._control.signals import CHANNELS
 from mpcqp._problem.fields import FIELDS
 from mpcqp._problem.hints import FieldKeywords
 from mpcqp._solver.settings import Settings, SettingsKeywords
@@ -44,7 +44,7 @@ def test_the_typed_keywords_are_the_real_ones():
 @pytest.mark.slow
 def test_mypy_catches_wrong_keywords(monkeypatch):
     mypy = pytest.importorskip("mypy.api")
-    monkeypatch.chdir(Path(__file__).parents[1])
+    monkeypatch.chdir(Path(__file__).parents[2])
     report = mypy.run(["--config-file=", "--follow-imports=silent", "-c", PROGRAM])[0]
     assert re.findall(r"<string>:(\d+): error", report) == [str(line) for line in range(5, 17) if line != 11], report
 

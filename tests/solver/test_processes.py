@@ -3,46 +3,22 @@
 import os
 import re
 import shutil
-import subprocess
-import sys
 import threading
-from pathlib import Path
 
 import numba
 import numpy as np
 import pytest
+from processes import PACKAGE, POSIX, ROOT, python, run
 
 import mpcqp
 from benchmarks.problems import tracking
 
-ROOT, PACKAGE = Path(__file__).parents[1], Path(mpcqp.__file__).parent
 LAYERS = pytest.mark.parametrize("layer", ["omp", "workqueue"])
-POSIX = pytest.mark.skipif(os.name != "posix", reason="needs fork, signals or a pseudo-terminal")
 
 
 @pytest.fixture(scope="module", autouse=True)
 def filled_cache():
     mpcqp.precompile()
-
-
-def run(scenario, **options):
-    """Run a function of scenarios.py, and return what it printed."""
-    return python(ROOT / "tests" / "scenarios.py", scenario, **options)
-
-
-def python(*arguments, first_on_path=PACKAGE.parent, stderr=subprocess.PIPE, **variables):
-    path = os.pathsep.join(map(str, [first_on_path, ROOT, ROOT / "tests"]))
-    environment = {
-        name: value
-        for name, value in (os.environ | dict(NUMBA_NUM_THREADS="3") | variables).items()
-        if value is not None
-    }
-    command = [sys.executable, *arguments]
-    result = subprocess.run(
-        command, env=environment | dict(PYTHONPATH=path), stdout=subprocess.PIPE, stderr=stderr, text=True, timeout=600
-    )
-    assert result.returncode == 0, f"{result.stdout}\n{result.stderr}"
-    return result.stdout.strip()
 
 
 @LAYERS

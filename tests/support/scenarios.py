@@ -49,7 +49,7 @@ def spawn():
 def interrupt():
     signal.signal(signal.SIGINT, signal.default_int_handler)  # a shell ignores it for jobs in the background
     solver = mpcqp.Solver(mpcqp.Problem(**boxed(60_000)))
-    expected, progress = solver.solve(False), solver._workspace.work.progress
+    expected, progress = solver.solve(False), solver._workspace.work.info
 
     def interrupt_early():
         while progress.read("iterations") > 2:
@@ -93,7 +93,7 @@ def batch_gradients():
     """Both passes of a layer in every field, with no framework."""
     from generators import random_problem
 
-    from mpcqp._solver.layer import LayerCore
+    from mpcqp._solver.batch.layer import LayerCore
 
     for seed in range(20):
         problem = mpcqp.Problem(**(fields := random_problem(seed, singular=False)))
@@ -156,7 +156,7 @@ def properties():
 
 def overrun():
     solver = mpcqp.Solver(mpcqp.Problem(**tracking(20)))
-    solver._workspace.work.model.stages.write("nx", 9)
+    solver._workspace.work.qp.stages.write("nx", 9)
     solver.solve()
 
 

@@ -15,12 +15,12 @@ from ..._jit.vector import lane_max, minimum, splat
 from ..._riccati.engine import use_tree
 from ..._riccati.stages import blocks_of
 from ..codes import INACCURATE, RUNNING, SOLVED, UNBOUNDED
-from ..model import bounded_in, row_total
+from ..equality.newton import set_curvature
+from ..equality.refinement import aim_of
 from ..optimality.descent_ray import step_proves_unbounded
 from ..optimality.iterate import Iterate, copy_rows
 from ..optimality.residuals import STEP_ALLOWANCE
-from .held import set_curvature
-from .refinement import aim_of
+from ..qp import bounded_in, row_total
 from .rollout import roll_out
 from .working_set import (
     CLEAR,
@@ -46,8 +46,8 @@ _FLAT = 1e-6  # a gradient that refinement cannot bring below this has no minimu
 _FINEST_THRESHOLD = 1e-14  # below this, rounding alone would change the set
 
 
-class Search(Record):
-    rows: WorkingSet
+class ActiveSetMethod(Record):
+    working: WorkingSet
     ray: Iterate  # receives the proof of an unbounded cost
     stands_alone: int  # whether there is no other method to hand over to
     mode: int
@@ -57,147 +57,147 @@ class Search(Record):
 
 
 @kernel
-def _restart(search: Search, move: int, proximal: float) -> None:
-    search.rows.move, search.mode = move, _UNGUARDED
-    search.fewest_changes, search.patience, search.anchor_cost = math.inf, _PATIENCE, -math.inf
-    set_curvature(search.rows.held, proximal)
+def _restart(active_set: ActiveSetMethod, move: int, proximal: float) -> None:
+    active_set.working.move, active_set.mode = move, _UNGUARDED
+    active_set.fewest_changes, active_set.patience, active_set.anchor_cost = math.inf, _PATIENCE, -math.inf
+    set_curvature(active_set.working.eqp, proximal)
 
 
 @kernel
-def start_active_set(search: Search, move: int, from_zero: bool, guarded: bool) -> None:
+def start_active_set(active_set: ActiveSetMethod, move: int, from_zero: bool, guarded: bool) -> None:
     """The multipliers are kept unless `move` is CLEAR."""
-    rows = search.rows
-    rows.keep_mu, rows.held.from_zero, rows.threshold = move != CLEAR, from_zero, aim_of(rows.model.tol)
-    _restart(search, move, 0.0)
+    working = active_set.working
+    working.keep_mu, working.eqp.from_zero, working.threshold = move != CLEAR, from_zero, aim_of(working.qp.tol)
+    _restart(active_set, move, 0.0)
     if guarded:
-        search.mode = _BOLD
+        active_set.mode = _BOLD
 
 
 @inline
-def is_wandering(search: Search) -> bool:
+def is_wandering(active_set: ActiveSetMethod) -> bool:
     """Whether the unguarded rule has twice in a row failed to lower the count of wrong bounds."""
-    return search.mode == _UNGUARDED and search.patience < _PATIENCE - 1
+    return active_set.mode == _UNGUARDED and active_set.patience < _PATIENCE - 1
 
 
 @kernel
-def _move_centre(rows: WorkingSet, group: int) -> None:
+def _move_centre(working: WorkingSet, group: int) -> None:
     """Centre the proximal term on the solution, or at first on zero, and leave the move in the engine's step."""
-    stages, centre = rows.held.stages, rows.held.centre
+    stages, centre = working.eqp.stages, working.eqp.centre
     first, end = blocks_of(stages, group)
     for b in range(first, end):
         for j in range(stages.nx, stages.nx + stages.nu):
-            stages.step[b, j] = rows.point.value[b, j] - centre[b, j]
-            centre[b, j] = rows.point.value[b, j] if stages.proximal > 0.0 else splat(0.0)
+            stages.step[b, j] = working.point.value[b, j] - centre[b, j]
+            centre[b, j] = working.point.value[b, j] if stages.proximal > 0.0 else splat(0.0)
 
 
 @inline
-def _proximal_step(search: Search) -> int:
+def _proximal_step(active_set: ActiveSetMethod) -> int:
     """A cost that is flat along some inputs is minimised through a sequence of strictly convex ones."""
-    rows = search.rows
-    proximal, tol = rows.held.stages.proximal, rows.model.tol
-    parallel_for(rows.model.team, _move_centre, rows, rows.held.stages.groups)
-    rows.held.from_zero = 1
+    working = active_set.working
+    proximal, tol = working.eqp.stages.proximal, working.qp.tol
+    parallel_for(working.qp.team, _move_centre, working, working.eqp.stages.groups)
+    working.eqp.from_zero = 1
     if proximal == 0.0:
-        _restart(search, CLEAR, _FIRST_PROXIMAL)
+        _restart(active_set, CLEAR, _FIRST_PROXIMAL)
         return RUNNING
-    tidy_and_judge(rows)
-    errors = rows.point.errors
+    tidy_and_judge(working)
+    errors = working.point.errors
     if (
         errors.worst <= (tol if proximal == _LAST_PROXIMAL else aim_of(tol))
         and errors.imbalance <= STEP_ALLOWANCE * tol
     ):
         return SOLVED
-    if step_proves_unbounded(search.ray):
+    if step_proves_unbounded(active_set.ray):
         return UNBOUNDED
-    _restart(search, KEEP, max(0.1 * proximal, _LAST_PROXIMAL))
+    _restart(active_set, KEEP, max(0.1 * proximal, _LAST_PROXIMAL))
     return RUNNING
 
 
 @kernel
-def _set_anchor(rows: WorkingSet, group: int) -> None:
-    first, end = blocks_of(rows.held.stages, group)
-    copy_rows(rows.anchor_proposal, rows.proposal, first, end, row_total(rows.model))
-    copy_rows(rows.anchor_mu, rows.point.mu, first, end, row_total(rows.model))
+def _set_anchor(working: WorkingSet, group: int) -> None:
+    first, end = blocks_of(working.eqp.stages, group)
+    copy_rows(working.anchor_proposal, working.proposal, first, end, row_total(working.qp))
+    copy_rows(working.anchor_mu, working.point.mu, first, end, row_total(working.qp))
 
 
 @kernel
-def _ratio_test(rows: WorkingSet, group: int) -> None:
+def _ratio_test(working: WorkingSet, group: int) -> None:
     ratio = splat(1.0)
-    first, end = blocks_of(rows.held.stages, group)
+    first, end = blocks_of(working.eqp.stages, group)
     for b in range(first, end):
-        for k in range(bounded_in(rows.model, b)):
-            ratio = minimum(blocking_ratio(rows, b, rows.model.bounded[k]), ratio)
-    set_tally_of(rows.tallies[group]).ratio = -lane_max(-ratio)
+        for k in range(bounded_in(working.qp, b)):
+            ratio = minimum(blocking_ratio(working, b, working.qp.bounded[k]), ratio)
+    set_tally_of(working.tallies[group]).ratio = -lane_max(-ratio)
 
 
 @inline
-def _guarded_move(search: Search) -> int:
-    rows = search.rows
-    team, groups, cost = rows.model.team, rows.held.stages.groups, rows.point.errors.objective
-    if rows.drops > 0:
-        if search.mode == _BOLD:
+def _guarded_move(active_set: ActiveSetMethod) -> int:
+    working = active_set.working
+    team, groups, cost = working.qp.team, working.eqp.stages.groups, working.point.errors.objective
+    if working.drops > 0:
+        if active_set.mode == _BOLD:
             return TAKE_DROPS
-        parallel_for(team, _ratio_test, rows, groups)
-        rows.ratio = 1.0
+        parallel_for(team, _ratio_test, working, groups)
+        working.ratio = 1.0
         for group in range(groups):
-            rows.ratio = min(rows.ratio, set_tally_of(rows.tallies[group]).ratio)
+            working.ratio = min(working.ratio, set_tally_of(working.tallies[group]).ratio)
         return DROP_BLOCKING
-    has_risen = rows.held.error < _UNUSABLE and cost > search.anchor_cost
-    if search.mode == _BOLD and search.anchor_cost > -math.inf and not has_risen:
-        search.mode = _CAREFUL
+    has_risen = working.eqp.error < _UNUSABLE and cost > active_set.anchor_cost
+    if active_set.mode == _BOLD and active_set.anchor_cost > -math.inf and not has_risen:
+        active_set.mode = _CAREFUL
         return TAKE_ANCHOR
-    parallel_for(team, _set_anchor, rows, groups)
-    search.anchor_cost = max(search.anchor_cost, cost)
+    parallel_for(team, _set_anchor, working, groups)
+    active_set.anchor_cost = max(active_set.anchor_cost, cost)
     # Added state constraints often contradict each other, and only the ratio test can sort that out.
-    search.mode = _BOLD if rows.model.inputs_only else _CAREFUL
+    active_set.mode = _BOLD if working.qp.inputs_only else _CAREFUL
     return TAKE_ALL
 
 
 @inline
-def _without_a_solution(search: Search) -> int:
+def _without_a_solution(active_set: ActiveSetMethod) -> int:
     """The set's equations cannot be solved: the cost is flat along it, or the engine lacks the digits."""
-    held = search.rows.held
-    search.rows.move = KEEP
-    if search.stands_alone and held.stages.proximal == 0.0:
-        return _proximal_step(search)
-    if search.stands_alone and held.engine.on_tree:
-        use_tree(held.engine, False)
+    eqp = active_set.working.eqp
+    active_set.working.move = KEEP
+    if active_set.stands_alone and eqp.stages.proximal == 0.0:
+        return _proximal_step(active_set)
+    if active_set.stands_alone and eqp.engine.on_tree:
+        use_tree(eqp.engine, False)
         return RUNNING
     return INACCURATE
 
 
 @kernel
-def choose_move(search: Search) -> None:
+def choose_move(active_set: ActiveSetMethod) -> None:
     """After a test that asks for changes."""
-    rows = search.rows
-    if rows.changes < search.fewest_changes:
-        search.fewest_changes, search.patience = rows.changes, _PATIENCE
+    working = active_set.working
+    if working.changes < active_set.fewest_changes:
+        active_set.fewest_changes, active_set.patience = working.changes, _PATIENCE
     else:
-        search.patience -= 1
-    if search.mode == _UNGUARDED and search.patience < 0 and rows.model.inputs_only:
-        search.mode = _BOLD
-    rows.move = TAKE_ALL if search.mode == _UNGUARDED else _guarded_move(search)
+        active_set.patience -= 1
+    if active_set.mode == _UNGUARDED and active_set.patience < 0 and working.qp.inputs_only:
+        active_set.mode = _BOLD
+    working.move = TAKE_ALL if active_set.mode == _UNGUARDED else _guarded_move(active_set)
 
 
 @kernel
-def active_set_iteration(search: Search) -> int:
-    rows, held = search.rows, search.rows.held
-    errors, tol, is_proximal = rows.point.errors, rows.model.tol, held.stages.proximal > 0.0
-    solve_working_set(rows)
-    if rows.changes == 0 and max(errors.worst, held.doubt) <= tol and held.gap <= aim_of(tol):
+def active_set_iteration(active_set: ActiveSetMethod) -> int:
+    working, eqp = active_set.working, active_set.working.eqp
+    errors, tol, is_proximal = working.point.errors, working.qp.tol, eqp.stages.proximal > 0.0
+    solve_working_set(working)
+    if working.changes == 0 and max(errors.worst, eqp.doubt) <= tol and eqp.gap <= aim_of(tol):
         if is_proximal:
-            return _proximal_step(search)
-        tidy_and_judge(rows)
-        if max(errors.worst, errors.leverage) <= tol:
+            return _proximal_step(active_set)
+        tidy_and_judge(working)
+        if max(errors.worst, errors.equality_drift) <= tol:
             return SOLVED
-        if rows.threshold > _FINEST_THRESHOLD:  # violations that seemed harmless were not
-            rows.threshold, rows.move = 1e-2 * rows.threshold, KEEP
+        if working.threshold > _FINEST_THRESHOLD:  # violations that seemed harmless were not
+            working.threshold, working.move = 1e-2 * working.threshold, KEEP
             return RUNNING
-    is_flat = rows.model.inputs_only and errors.stationarity > _FLAT and held.refinements > 0 and not is_proximal
-    if rows.changes == 0 or held.error == math.inf or is_flat:
-        return _without_a_solution(search)
-    choose_move(search)
-    is_gaining = search.mode == _UNGUARDED and search.patience == _PATIENCE and rows.changes > _FEW_CHANGES
-    if is_gaining and rows.model.inputs_only and not (held.engine.on_tree or is_proximal):
-        roll_out(rows)
+    is_flat = working.qp.inputs_only and errors.stationarity > _FLAT and eqp.refinements > 0 and not is_proximal
+    if working.changes == 0 or eqp.error == math.inf or is_flat:
+        return _without_a_solution(active_set)
+    choose_move(active_set)
+    is_gaining = active_set.mode == _UNGUARDED and active_set.patience == _PATIENCE and working.changes > _FEW_CHANGES
+    if is_gaining and working.qp.inputs_only and not (eqp.engine.on_tree or is_proximal):
+        roll_out(working)
     return RUNNING

@@ -9,18 +9,18 @@ from ..._jit.kernel import inline, kernel
 from ..._jit.vector import lane_sum, splat
 from ..._jit.views import Floats, Vecs
 from ..._linalg.products import add_rows, vecs_for
-from ..._riccati.pools import at_block
-from ..model import LOWER, UPPER
+from ..._riccati.stage_arrays import at_block
+from ..qp import LOWER, UPPER
 from .working_set import WorkingSet
 
 
 @inline
-def _choose_inputs(rows: WorkingSet, t: int, dx: Vecs, du: Floats) -> None:
+def _choose_inputs(working: WorkingSet, t: int, dx: Vecs, du: Floats) -> None:
     """The clipped feedback, and then one sweep of coordinate descent, which can also free an input."""
-    serial, stages = rows.held.engine.serial, rows.held.stages
+    serial, stages = working.eqp.engine.serial, working.eqp.stages
     nx, nu, b, lane = stages.nx, stages.nu, stages.place[t, 0], stages.place[t, 1]
-    u, mu = rows.point.value.by_lane[b, nx:, lane], rows.point.mu.by_lane[b, nx:, lane]
-    bounds, proposal = at_block(rows.model.bounds, b).by_lane[:, nx:, lane], rows.proposal.by_lane[b, nx:, lane]
+    u, mu = working.point.value.by_lane[b, nx:, lane], working.point.mu.by_lane[b, nx:, lane]
+    bounds, proposal = at_block(working.qp.bounds, b).by_lane[:, nx:, lane], working.proposal.by_lane[b, nx:, lane]
     gains, H, G, slope = serial.gains[t], serial.input_rows[t], serial.input_rows.scalars[t, :, nx:], du[nu:]
     for j in range(nu):
         feedback = pull = splat(0.0)
@@ -41,20 +41,20 @@ def _choose_inputs(rows: WorkingSet, t: int, dx: Vecs, du: Floats) -> None:
 
 
 @kernel
-def roll_out(rows: WorkingSet) -> None:
+def roll_out(working: WorkingSet) -> None:
     """Replace the proposal, from its first change on. The serial engine must hold the factors of the set."""
-    serial, stages = rows.held.engine.serial, rows.held.stages
+    serial, stages = working.eqp.engine.serial, working.eqp.stages
     nx, nu, x_width, has_changed = stages.nx, stages.nu, vecs_for(stages.nx), False
-    scratch = rows.model.scratch[0]
+    scratch = working.qp.scratch[0]
     dx, drifted, zeros, du = scratch, scratch[x_width:], serial.P[stages.count, 0], scratch[2 * x_width :].scalars
     for v in range(x_width):
         dx[v] = 0.0
     for t in range(stages.count - 1):
         b, lane = stages.place[t, 0], stages.place[t, 1]
         for j in range(nx, nx if has_changed else nx + nu):
-            has_changed |= rows.proposal.by_lane[b, j, lane] != rows.status.by_lane[b, j, lane]
+            has_changed |= working.proposal.by_lane[b, j, lane] != working.status.by_lane[b, j, lane]
         if has_changed:
-            _choose_inputs(rows, t, dx, du)
+            _choose_inputs(working, t, dx, du)
             F = serial.F_transposed[stages.dynamics.row_slot[t]]
             add_rows(drifted, zeros, dx.scalars, F, x_width, nx)
             add_rows(dx, drifted, du, F[nx:], x_width, nu)

@@ -24,24 +24,24 @@ def _find_seam(history: Floats2, last: int) -> int:
 
 
 @inline
-def _is_ever_held(rows: WorkingSet, r: int) -> bool:
+def _is_ever_held(working: WorkingSet, r: int) -> bool:
     is_held = False
-    for group in range(rows.model.stages.groups):
-        first, end = blocks_of(rows.model.stages, group)
+    for group in range(working.qp.stages.groups):
+        first, end = blocks_of(working.qp.stages, group)
         for b in range(first, end):
-            is_held |= any_lane(rows.status[b, r] != 0.0)
+            is_held |= any_lane(working.status[b, r] != 0.0)
     return is_held
 
 
 @kernel
-def shift_working_set(rows: WorkingSet, has_history: bool) -> None:
-    model, stages = rows.model, rows.model.stages
-    status, mu, place = rows.status.by_lane, rows.point.mu.by_lane, stages.place
-    for k in range(model.bounded_count):
-        r = model.bounded[k]
-        history, had_history = rows.history[r], has_history and rows.was_held[r] != 0
-        rows.was_held[r] = _is_ever_held(rows, r)
-        if not rows.was_held[r]:
+def shift_working_set(working: WorkingSet, has_history: bool) -> None:
+    qp, stages = working.qp, working.qp.stages
+    status, mu, place = working.status.by_lane, working.point.mu.by_lane, stages.place
+    for k in range(qp.bounded_count):
+        r = qp.bounded[k]
+        history, had_history = working.history[r], has_history and working.was_held[r] != 0
+        working.was_held[r] = _is_ever_held(working, r)
+        if not working.was_held[r]:
             continue
         last = stages.count - (1 if r < stages.nx else 2)  # inputs and mixed rows end a stage before the states
         for t in range(last + 1):

@@ -12,12 +12,12 @@ from ..._jit.vector import Vec, any_lane, count_lanes, lane_max, maximum, minimu
 from ..._jit.views import Floats2, Floats3, Ints, Vecs2
 from ..._riccati.engine import Engine
 from ..._riccati.stages import block_count, blocks_of
-from ..model import Model, bounded_in, bounds_of, is_input, penalties_of
+from ..equality.newton import EqualityQp, new_equality_qp, pose_group, take_newton_step
+from ..equality.refinement import Refinement, new_refinement, refine
 from ..optimality.iterate import Iterate, new_iterate, push_row, tally_of
 from ..optimality.residuals import check, clip_inputs, judge_bounds
 from ..optimality.scales import least_force
-from .held import Held, new_held, pose_group, take_newton_step
-from .refinement import Refinement, new_refinement, refine
+from ..qp import Qp, bounded_in, bounds_of, is_input, penalties_of
 
 KEEP, CLEAR, TAKE_ALL, TAKE_DROPS, TAKE_ANCHOR, DROP_BLOCKING = range(6)
 _TRUSTED = 1e-4  # the equations' error, as a share of the largest fault, at which the faults can be believed
@@ -37,11 +37,11 @@ set_tally_of = tally_in(SetTally)
 
 
 class WorkingSet(Record):
-    held: Held
+    eqp: EqualityQp
     refinement: Refinement
     point: Iterate
-    model: Model
-    status: Vecs2  # that of `held`
+    qp: Qp
+    status: Vecs2  # that of `eqp`
     proposal: Vecs2  # the status that the last solution asks for
     anchor_proposal: Vecs2  # the safeguard's best set, with its violated bounds added
     anchor_mu: Vecs2
@@ -58,15 +58,15 @@ class WorkingSet(Record):
     worst_fault: float
 
 
-def new_working_set(model: Model, engine: Engine) -> WorkingSet:
-    stages, held = model.stages, new_held(new_iterate(model), engine)
+def new_working_set(qp: Qp, engine: Engine) -> WorkingSet:
+    stages, eqp = qp.stages, new_equality_qp(new_iterate(qp), engine)
     blocks, rows = block_count(stages), stages.nx + stages.nu + stages.ng
     return WorkingSet(
-        held=held,
-        refinement=new_refinement(held, _MOST_CONJUGATE_STEPS),
-        point=held.point,
-        model=model,
-        status=held.status,
+        eqp=eqp,
+        refinement=new_refinement(eqp, _MOST_CONJUGATE_STEPS),
+        point=eqp.point,
+        qp=qp,
+        status=eqp.status,
         history=zeros(rows, 2, stages.count),
         was_held=zeros(rows, dtype=np.int64),
         tallies=new_tallies(SetTally, stages.groups),
@@ -75,152 +75,154 @@ def new_working_set(model: Model, engine: Engine) -> WorkingSet:
 
 
 @inline
-def blocking_ratio(rows: WorkingSet, b: int, r: int) -> Vec:
+def blocking_ratio(working: WorkingSet, b: int, r: int) -> Vec:
     """How far from the anchor's multiplier towards the current one a row stays held."""
-    status, anchor = rows.status[b, r], rows.anchor_mu[b, r]
-    dropped = (status != 0.0) & (rows.proposal[b, r] == 0.0)
-    return where(dropped, where(status * anchor > 0.0, anchor / (anchor - rows.point.mu[b, r]), 0.0), math.inf)
+    status, anchor = working.status[b, r], working.anchor_mu[b, r]
+    dropped = (status != 0.0) & (working.proposal[b, r] == 0.0)
+    return where(dropped, where(status * anchor > 0.0, anchor / (anchor - working.point.mu[b, r]), 0.0), math.inf)
 
 
 @inline
-def _next_status(rows: WorkingSet, b: int, r: int) -> Vec:
-    status, move = rows.status[b, r], rows.move
+def _next_status(working: WorkingSet, b: int, r: int) -> Vec:
+    status, move = working.status[b, r], working.move
     if move == CLEAR:
         status = splat(0.0)
     elif move == TAKE_ALL:
-        status = rows.proposal[b, r]
+        status = working.proposal[b, r]
     elif move == TAKE_DROPS:
-        status = where(status == 0.0, 0.0, rows.proposal[b, r])
+        status = where(status == 0.0, 0.0, working.proposal[b, r])
     elif move == TAKE_ANCHOR:
-        status = rows.anchor_proposal[b, r]
+        status = working.anchor_proposal[b, r]
     elif move == DROP_BLOCKING:
-        proposal = rows.proposal[b, r]  # a soft row passes its kink without a ratio test
-        status = where(blocking_ratio(rows, b, r) <= rows.ratio, 0.0, where(status * proposal == 0.0, status, proposal))
-        anchor = rows.anchor_mu[b, r]
-        rows.anchor_mu[b, r] = where(status == 0.0, 0.0, anchor + rows.ratio * (rows.point.mu[b, r] - anchor))
+        proposal = working.proposal[b, r]  # a soft row passes its kink without a ratio test
+        status = where(
+            blocking_ratio(working, b, r) <= working.ratio, 0.0, where(status * proposal == 0.0, status, proposal)
+        )
+        anchor = working.anchor_mu[b, r]
+        working.anchor_mu[b, r] = where(status == 0.0, 0.0, anchor + working.ratio * (working.point.mu[b, r] - anchor))
     return status
 
 
 @kernel
-def take_next_set(rows: WorkingSet, group: int) -> None:
+def take_next_set(working: WorkingSet, group: int) -> None:
     """Make the move, fit the set to today's bounds, and give the multipliers what their statuses fix."""
-    model, point = rows.model, rows.point
-    first, end = blocks_of(model.stages, group)
+    qp, point = working.qp, working.point
+    first, end = blocks_of(qp.stages, group)
     for b in range(first, end):
-        for k in range(bounded_in(model, b)):
-            r = model.bounded[k]
-            status = _next_status(rows, b, r)
-            lower, upper = bounds_of(model, b, r)
+        for k in range(bounded_in(qp, b)):
+            r = qp.bounded[k]
+            status = _next_status(working, b, r)
+            lower, upper = bounds_of(qp, b, r)
             if not any_lane((status != 0.0) | (point.mu[b, r] != 0.0) | (lower == upper)):
-                rows.status[b, r] = 0.0
+                working.status[b, r] = 0.0
                 continue
-            l1, l2, soft = penalties_of(model, b, r)
+            l1, l2, soft = penalties_of(qp, b, r)
             side = where(
                 (status > 0.0) & (lower > -math.inf), 1.0, where((status < 0.0) & (upper < math.inf), -1.0, 0.0)
             )
             beyond = soft & ((abs(status) == 2.0) | (l1 == 0.0))
-            rows.status[b, r] = status = where(beyond, 2.0 * side, where((lower == upper) & ~soft, 1.0, side))
+            working.status[b, r] = status = where(beyond, 2.0 * side, where((lower == upper) & ~soft, 1.0, side))
             old = point.mu[b, r]
-            mu = where(status == 0.0, 0.0, old) if rows.keep_mu else splat(0.0)
+            mu = where(status == 0.0, 0.0, old) if working.keep_mu else splat(0.0)
             point.mu[b, r] = mu = where(beyond & ((l2 == 0.0) | (side * mu < l1)), side * l1, mu)
-            if not rows.held.from_zero and any_lane(mu != old):
-                push_row(model.stages, b, r, mu - old)
+            if not working.eqp.from_zero and any_lane(mu != old):
+                push_row(qp.stages, b, r, mu - old)
 
 
 @kernel
-def _pose_next_set(rows: WorkingSet, group: int) -> None:
-    take_next_set(rows, group)
-    pose_group(rows.held, group)
+def _pose_next_set(working: WorkingSet, group: int) -> None:
+    take_next_set(working, group)
+    pose_group(working.eqp, group)
 
 
 @kernel
-def _test_group(rows: WorkingSet, group: int) -> None:
+def _test_group(working: WorkingSet, group: int) -> None:
     """Propose to hold every violated bound, and to free every one whose multiplier has the wrong sign."""
-    model, point, scales = rows.model, rows.point, rows.point.scales
+    qp, point, scales = working.qp, working.point, working.point.scales
     adds = drops = general_changes = 0
     worst_fault = splat(0.0)
-    first, end = blocks_of(model.stages, group)
-    for k in range(model.bounded_count):
-        r, changes_before = model.bounded[k], adds + drops
+    first, end = blocks_of(qp.stages, group)
+    for k in range(qp.bounded_count):
+        r, changes_before = qp.bounded[k], adds + drops
         resolution, dual = scales.resolution[r], min(least_force(scales, r), _LOCAL_MARGIN * scales.dual[r])
         for b in range(first, end):
-            status, value = rows.status[b, r], point.value[b, r]
-            lower, upper = bounds_of(model, b, r)
+            status, value = working.status[b, r], point.value[b, r]
+            lower, upper = bounds_of(qp, b, r)
             free, side, excess = status == 0.0, where(status > 0.0, 1.0, -1.0), maximum(lower - value, value - upper)
-            rows.proposal[b, r] = status
+            working.proposal[b, r] = status
             if not any_lane(~free | (excess > 0.0)):
                 continue
-            l1, _, soft = penalties_of(model, b, r)
+            l1, _, soft = penalties_of(qp, b, r)
             primal, force = minimum(_LOCAL_MARGIN * (1.0 + abs(value)), resolution), side * point.mu[b, r]
             fault = where(free, excess, where((lower == upper) & ~soft, 0.0, -force)) / where(free, primal, dual)
             remedy = where(free, where(value < lower, 1.0, -1.0), 0.0)
-            if model.is_soft[r]:
+            if qp.is_soft[r]:
                 overload = where(soft & ~free, (force - l1) / (dual + _TRUSTED * l1), 0.0)
                 inside = side * (value - where(status > 0.0, lower, upper)) / primal
                 beyond = abs(status) == 2.0
                 remedy = where(free & soft & (l1 == 0.0), 2.0 * remedy, where(overload > 0.0, 2.0 * side, remedy))
                 remedy = where(beyond, where(l1 > 0.0, side, 0.0), remedy)
                 fault = where(beyond, maximum(inside, -overload), maximum(overload, fault))
-            wrong = fault > rows.threshold
-            rows.proposal[b, r], worst_fault = where(wrong, remedy, status), maximum(fault, worst_fault)
+            wrong = fault > working.threshold
+            working.proposal[b, r], worst_fault = where(wrong, remedy, status), maximum(fault, worst_fault)
             adds, drops = adds + count_lanes(wrong & free), drops + count_lanes(wrong & ~free)
-        general_changes += 0 if is_input(model, r) else adds + drops - changes_before
-    tally = set_tally_of(rows.tallies[group])
+        general_changes += 0 if is_input(qp, r) else adds + drops - changes_before
+    tally = set_tally_of(working.tallies[group])
     tally.adds, tally.drops, tally.general_changes = adds, drops, general_changes
     tally.worst_fault = lane_max(worst_fault)
 
 
 @kernel
-def test_bounds(rows: WorkingSet) -> None:
-    groups = rows.model.stages.groups if rows.model.bounded_count > 0 else 0
+def test_bounds(working: WorkingSet) -> None:
+    groups = working.qp.stages.groups if working.qp.bounded_count > 0 else 0
     if groups > 0:
-        parallel_for(rows.model.team, _test_group, rows, groups)
-    rows.drops, rows.changes, rows.general_changes, rows.worst_fault = 0, 0, 0, 0.0
+        parallel_for(working.qp.team, _test_group, working, groups)
+    working.drops, working.changes, working.general_changes, working.worst_fault = 0, 0, 0, 0.0
     for group in range(groups):
-        tally = set_tally_of(rows.tallies[group])
-        rows.drops, rows.changes = rows.drops + tally.drops, rows.changes + tally.adds + tally.drops
-        rows.general_changes += tally.general_changes
-        rows.worst_fault = max(rows.worst_fault, tally.worst_fault)
+        tally = set_tally_of(working.tallies[group])
+        working.drops, working.changes = working.drops + tally.drops, working.changes + tally.adds + tally.drops
+        working.general_changes += tally.general_changes
+        working.worst_fault = max(working.worst_fault, tally.worst_fault)
 
 
 @kernel
-def solve_working_set(rows: WorkingSet) -> None:
+def solve_working_set(working: WorkingSet) -> None:
     """Solve on the next set, and refine until the tests of its rows can be trusted."""
-    held = rows.held
-    parallel_for(rows.model.team, _pose_next_set, rows, held.stages.groups)
-    take_newton_step(held, 0)
-    test_bounds(rows)
-    while not (rows.changes > 0 and held.error <= _TRUSTED * min(rows.worst_fault, 1.0)):
-        if not refine(rows.refinement, rows.changes == 0):
+    eqp = working.eqp
+    parallel_for(working.qp.team, _pose_next_set, working, eqp.stages.groups)
+    take_newton_step(eqp, 0)
+    test_bounds(working)
+    while not (working.changes > 0 and eqp.error <= _TRUSTED * min(working.worst_fault, 1.0)):
+        if not refine(working.refinement, working.changes == 0):
             break
-        test_bounds(rows)
+        test_bounds(working)
     # What contradictory rows or an overflow have left is no point to go on from.
-    rows.keep_mu = held.error < _TRUSTED
-    held.from_zero = 1 - rows.keep_mu
+    working.keep_mu = eqp.error < _TRUSTED
+    eqp.from_zero = 1 - working.keep_mu
 
 
 @kernel
-def _tidy_group(rows: WorkingSet, group: int) -> None:
+def _tidy_group(working: WorkingSet, group: int) -> None:
     """Put inputs inside their bounds, and drop multipliers that rounding gave the wrong sign."""
-    model, point = rows.model, rows.point
+    qp, point = working.qp, working.point
     clip_inputs(point, group)
-    first, end = blocks_of(model.stages, group)
+    first, end = blocks_of(qp.stages, group)
     for b in range(first, end):
-        for k in range(bounded_in(model, b)):
-            r = model.bounded[k]
-            if any_lane(rows.status[b, r] * point.mu[b, r] < 0.0):
-                lower, upper = bounds_of(model, b, r)
-                wrong = (rows.status[b, r] * point.mu[b, r] < 0.0) & (lower != upper)
+        for k in range(bounded_in(qp, b)):
+            r = qp.bounded[k]
+            if any_lane(working.status[b, r] * point.mu[b, r] < 0.0):
+                lower, upper = bounds_of(qp, b, r)
+                wrong = (working.status[b, r] * point.mu[b, r] < 0.0) & (lower != upper)
                 point.mu[b, r] = where(wrong, 0.0, point.mu[b, r])
                 tally_of(point.tallies[group]).tidied |= any_lane(wrong)
 
 
 @kernel
-def tidy_and_judge(rows: WorkingSet) -> None:
+def tidy_and_judge(working: WorkingSet) -> None:
     """Complete the errors of a point whose equations are judged."""
-    point, groups, tidied = rows.point, rows.model.stages.groups, rows.held.stages.proximal > 0.0
-    if rows.model.bounded_count > 0:
-        parallel_for(rows.model.team, _tidy_group, rows, groups)
+    point, groups, tidied = working.point, working.qp.stages.groups, working.eqp.stages.proximal > 0.0
+    if working.qp.bounded_count > 0:
+        parallel_for(working.qp.team, _tidy_group, working, groups)
         for group in range(groups):
             tidied |= tally_of(point.tallies[group]).tidied != 0
     if tidied:

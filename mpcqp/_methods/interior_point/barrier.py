@@ -15,10 +15,10 @@ from ..._jit.tally import lines_for, new_tallies, tally_in
 from ..._jit.vector import Vec, any_lane, splat
 from ..._jit.views import Floats, Floats2, Ints, Vecs
 from ..._riccati.engine import Engine
-from ..._riccati.pools import at_block
+from ..._riccati.stage_arrays import at_block
 from ..._riccati.stages import Stages, block_count
-from ..model import LOWER, UPPER, Model, has_last_stage
 from ..optimality.iterate import Iterate, new_iterate
+from ..qp import LOWER, UPPER, Qp, has_last_stage
 
 EQUALITY, ABSENT = 0.0, -1.0
 """The slacks of sides that have none. An absent side's dual is zero."""
@@ -41,7 +41,7 @@ barrier_tally_of = tally_in(BarrierTally)
 
 class Barrier(Record):
     point: Iterate
-    model: Model
+    qp: Qp
     engine: Engine
     stages: Stages
     sides: int
@@ -77,16 +77,16 @@ class Barrier(Record):
     residual: Floats  # [z]: the peaks of stationarity before the last step
 
 
-def new_barrier(model: Model, engine: Engine) -> Barrier:
-    stages = model.stages
+def new_barrier(qp: Qp, engine: Engine) -> Barrier:
+    stages = qp.stages
     rows = stages.nx + stages.nu + stages.ng
     arrays = {
         name: vecs(2 * rows * block_count(stages)) for name, hint in Barrier.__annotations__.items() if hint is Vecs
     }
     peaks = {name: lines_for(stages.groups, rows) for name in ("widths", "violations", "distances", "moves")}
     return Barrier(
-        point=new_iterate(model),
-        model=model,
+        point=new_iterate(qp),
+        qp=qp,
         engine=engine,
         stages=stages,
         side_row=zeros(2 * rows, dtype=np.int64),
@@ -100,23 +100,23 @@ def new_barrier(model: Model, engine: Engine) -> Barrier:
 
 @inline
 def list_sides(barrier: Barrier) -> None:
-    model = barrier.model
+    qp = barrier.qp
     barrier.sides = barrier.running_sides = 0
-    for k in range(model.bounded_count):
-        r = model.bounded[k]
+    for k in range(qp.bounded_count):
+        r = qp.bounded[k]
         for side in range(LOWER, UPPER + 1):
             finite = splat(0.0) > 0.0
-            for slot in range(model.bounds.slots):
-                finite = finite | (abs(model.bounds.values[slot, side, r]) < math.inf)
+            for slot in range(qp.bounds.slots):
+                finite = finite | (abs(qp.bounds.values[slot, side, r]) < math.inf)
             if any_lane(finite):
                 barrier.side_row[barrier.sides], barrier.side_sign[barrier.sides] = r, 1.0 if side == LOWER else -1.0
                 barrier.sides += 1
-                barrier.running_sides += k < model.running_count
+                barrier.running_sides += k < qp.running_count
 
 
 @inline
 def sides_in(barrier: Barrier, b: int) -> int:
-    return barrier.sides if has_last_stage(barrier.model, b) else barrier.running_sides
+    return barrier.sides if has_last_stage(barrier.qp, b) else barrier.running_sides
 
 
 @inline
@@ -128,4 +128,4 @@ def side_at(barrier: Barrier, b: int, k: int) -> tuple[int, int, float]:
 @inline
 def distance_of(barrier: Barrier, b: int, r: int, sign: float) -> Vec:
     """From the bound, inwards. It is infinite where there is no bound."""
-    return sign * (barrier.point.value[b, r] - at_block(barrier.model.bounds, b)[LOWER if sign > 0.0 else UPPER, r])
+    return sign * (barrier.point.value[b, r] - at_block(barrier.qp.bounds, b)[LOWER if sign > 0.0 else UPPER, r])

@@ -9,9 +9,9 @@ import math
 
 from ..._jit.kernel import inline, kernel
 from ..._jit.views import Floats
-from ..._riccati.pools import at_block
-from ..model import is_input, limits_at, scratch_of
+from ..._riccati.stage_arrays import at_block
 from ..optimality.iterate import Iterate, clear_group
+from ..qp import is_input, limits_at, scratch_of
 
 _EXACTNESS = 1e-9  # a sum this small beside its terms has cancelled, and a multiplier beside the largest is dust
 _EXACTNESS_IN_ANY_UNITS = 1e-7  # with each term in natural units; this leaves room for the dust
@@ -26,18 +26,18 @@ def _subtract_rows(
     proof: Iterate, point: Iterate, t: int, dust: float, sums: Floats, terms: Floats
 ) -> tuple[float, float]:
     """Take over the multipliers of stage t. Returns what they add to the margin, and what they ask of it."""
-    stages, model = point.stages, point.model
+    stages, qp = point.stages, point.qp
     nz, b, lane, margin, needed = stages.nx + stages.nu, stages.place[t, 0], stages.place[t, 1], 0.0, 0.0
-    for k in range(model.bounded_count):
-        r = model.bounded[k]
-        lower, upper, l1, l2 = limits_at(model, b, r, lane)
+    for k in range(qp.bounded_count):
+        r = qp.bounded[k]
+        lower, upper, l1, l2 = limits_at(qp, b, r, lane)
         mu, scale = point.mu.by_lane[b, r, lane], point.scales.primal[r]
         bound = lower if mu > 0.0 else upper
         is_far = math.copysign(1.0, mu) * (point.value.by_lane[b, r, lane] - bound) > _CANCELLED_REACH * scale
-        if is_input(model, r) or l1 + l2 > 0.0 or is_far or not abs(mu) * scale > dust:
+        if is_input(qp, r) or l1 + l2 > 0.0 or is_far or not abs(mu) * scale > dust:
             continue
         proof.mu.by_lane[b, r, lane], margin = mu, margin + mu * bound
-        needed += abs(mu) * (_WIDENING * model.tol * min(scale, 1.0 + abs(bound)) + _ROUNDING * abs(bound))
+        needed += abs(mu) * (_WIDENING * qp.tol * min(scale, 1.0 + abs(bound)) + _ROUNDING * abs(bound))
         if r < nz:
             sums[r], terms[r] = sums[r] - mu, terms[r] + abs(mu)
         else:
@@ -54,14 +54,14 @@ def _subtract_rows(
 @kernel
 def multipliers_prove_infeasible(proof: Iterate, point: Iterate) -> bool:
     """`point` is judged. Leaves the certificate in the multipliers and costates of `proof`."""
-    stages, model, F = point.stages, point.model, point.model.dynamics_pattern
+    stages, qp, F = point.stages, point.qp, point.qp.dynamics_pattern
     nx, nz, size = stages.nx, stages.nx + stages.nu, point.peaks.size[0]
-    sums = scratch_of(model, 0).scalars
+    sums = scratch_of(qp, 0).scalars
     terms, later = sums[nz:], sums[2 * nz :]
     dust = margin = needed = largest_term = largest_left = heaviest_term = heaviest_left = 0.0
-    for k in range(model.bounded_count):
-        r = model.bounded[k]
-        dust = max(dust, 0.0 if model.is_soft[r] else _EXACTNESS * point.peaks.mu[0, r] * point.scales.primal[r])
+    for k in range(qp.bounded_count):
+        r = qp.bounded[k]
+        dust = max(dust, 0.0 if qp.is_soft[r] else _EXACTNESS * point.peaks.mu[0, r] * point.scales.primal[r])
     for group in range(stages.groups):
         clear_group(proof, group)
     for i in range(nx):
@@ -77,15 +77,15 @@ def multipliers_prove_infeasible(proof: Iterate, point: Iterate) -> bool:
         margin, needed = margin + gained, needed + asked
         for i in range(nz):
             reach, has_cancelled = size[i] + point.scales.primal[i], abs(sums[i]) <= _EXACTNESS * terms[i]
-            unit = model.units.unit[i]
+            unit = qp.units.unit[i]
             largest_term, heaviest_term = max(largest_term, terms[i]), max(heaviest_term, terms[i] * unit)
             if i < nx:
-                term = later[i] * at_block(model.drift, b).by_lane[0, i, lane]
+                term = later[i] * at_block(qp.drift, b).by_lane[0, i, lane]
                 proof.costate.by_lane[b, i, lane] = later[i] = 0.0 if has_cancelled else sums[i]
-                term += later[i] * model.x0[i] if t == 0 else 0.0
+                term += later[i] * qp.x0[i] if t == 0 else 0.0
                 left = sums[i] - later[i]
             else:
-                lower, upper, _, _ = limits_at(model, b, i, lane)
+                lower, upper, _, _ = limits_at(qp, b, i, lane)
                 bound = lower if sums[i] > 0.0 else upper
                 is_usable = abs(bound) <= (_CANCELLED_REACH if has_cancelled else _UNCANCELLED_REACH) * reach
                 proof.mu.by_lane[b, i, lane] = sums[i] if is_usable else 0.0

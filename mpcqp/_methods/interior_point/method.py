@@ -10,10 +10,10 @@ from ..._jit.views import Vecs2
 from ..._riccati.engine import use_tree
 from ..._riccati.stages import blocks_of
 from ..codes import INACCURATE, INFEASIBLE, NEARLY_SOLVED, RUNNING, SOLVED, UNBOUNDED
-from ..model import is_input, row_total
 from ..optimality.descent_ray import step_proves_unbounded
 from ..optimality.iterate import Iterate, clear_rows, copy_group
 from ..optimality.residuals import STEP_ALLOWANCE, judge_bounds, judge_equations, step_doubt
+from ..qp import is_input, row_total
 from .barrier import Barrier, side_at, sides_in
 from .farkas import multipliers_prove_infeasible
 from .regularisation import balance_cap, start_regularisation
@@ -29,7 +29,7 @@ _TREE_SHARE = 1e-2  # of the worst error: only the tree leaves so much in the dy
 _PATIENCE = 20  # iterations that do not halve the error; a descent ray can take as many to show
 
 
-class Path(Record):
+class InteriorPointMethod(Record):
     barrier: Barrier
     best: Iterate
     farkas: Iterate  # these receive the proofs
@@ -40,100 +40,100 @@ class Path(Record):
 
 
 @kernel
-def start_interior_point(path: Path) -> None:
-    find_start(path.barrier)
-    judge_equations(path.barrier.point)
-    judge_bounds(path.barrier.point)
-    start_regularisation(path.barrier)
-    path.least_error, path.iterations_since_best, path.guess_below = math.inf, 0, _FIRST_GUESS
+def start_interior_point(interior: InteriorPointMethod) -> None:
+    find_start(interior.barrier)
+    judge_equations(interior.barrier.point)
+    judge_bounds(interior.barrier.point)
+    start_regularisation(interior.barrier)
+    interior.least_error, interior.iterations_since_best, interior.guess_below = math.inf, 0, _FIRST_GUESS
 
 
 @kernel
-def _keep_group(path: Path, group: int) -> None:
-    copy_group(path.best, path.barrier.point, group)
+def _keep_group(interior: InteriorPointMethod, group: int) -> None:
+    copy_group(interior.best, interior.barrier.point, group)
 
 
 @inline
-def _is_infeasible(path: Path) -> bool:
+def _is_infeasible(interior: InteriorPointMethod) -> bool:
     """Worth testing once the multipliers of hard rows dwarf the cost."""
-    barrier, model, point, largest = path.barrier, path.barrier.model, path.barrier.point, 0.0
-    for k in range(model.bounded_count):
-        r = model.bounded[k]
-        largest = max(largest, 0.0 if is_input(model, r) else point.peaks.mu[0, r] * barrier.extent[r])
-    is_suspect = largest > _SUSPECT * barrier.cost_scale and point.errors.violation > 0.1 * model.tol
-    return is_suspect and multipliers_prove_infeasible(path.farkas, point)
+    barrier, qp, point, largest = interior.barrier, interior.barrier.qp, interior.barrier.point, 0.0
+    for k in range(qp.bounded_count):
+        r = qp.bounded[k]
+        largest = max(largest, 0.0 if is_input(qp, r) else point.peaks.mu[0, r] * barrier.extent[r])
+    is_suspect = largest > _SUSPECT * barrier.cost_scale and point.errors.violation > 0.1 * qp.tol
+    return is_suspect and multipliers_prove_infeasible(interior.farkas, point)
 
 
 @inline
-def _is_unbounded(path: Path) -> bool:
+def _is_unbounded(interior: InteriorPointMethod) -> bool:
     """Worth testing once an input has gone far beyond its extent."""
-    barrier, stages, is_suspect = path.barrier, path.barrier.stages, False
+    barrier, stages, is_suspect = interior.barrier, interior.barrier.stages, False
     for j in range(stages.nx, stages.nx + stages.nu):
         is_suspect |= barrier.point.peaks.size[0, j] > _SUSPECT * barrier.extent[j]
-    has_cost = barrier.point.linear.address == barrier.model.linear.address
-    return is_suspect and has_cost and step_proves_unbounded(path.ray)
+    has_cost = barrier.point.linear.address == barrier.qp.linear.address
+    return is_suspect and has_cost and step_proves_unbounded(interior.ray)
 
 
 @inline
-def _record_error(path: Path) -> float:
+def _record_error(interior: InteriorPointMethod) -> float:
     """The error that counts for "solved". The iterate is kept if it is the best so far."""
-    barrier, errors = path.barrier, path.barrier.point.errors
+    barrier, errors = interior.barrier, interior.barrier.point.errors
     doubt = min(max(errors.imbalance, errors.slackness), step_doubt(barrier.point, barrier.moves))
-    error = max(max(errors.worst, doubt), max(errors.leverage, errors.slackness / STEP_ALLOWANCE))
-    path.iterations_since_best += 1
-    if error < min(path.least_error, _WORTH_KEEPING):
-        path.iterations_since_best *= error > 0.5 * path.least_error
-        path.least_error = error
-        parallel_for(barrier.model.team, _keep_group, path, barrier.stages.groups)
+    error = max(max(errors.worst, doubt), max(errors.equality_drift, errors.slackness / STEP_ALLOWANCE))
+    interior.iterations_since_best += 1
+    if error < min(interior.least_error, _WORTH_KEEPING):
+        interior.iterations_since_best *= error > 0.5 * interior.least_error
+        interior.least_error = error
+        parallel_for(barrier.qp.team, _keep_group, interior, barrier.stages.groups)
     return error
 
 
 @inline
-def _is_worth_a_guess(path: Path) -> bool:
+def _is_worth_a_guess(interior: InteriorPointMethod) -> bool:
     """The active set shows once the error is small and the steps are long. Each guess waits for two more digits."""
-    barrier, errors, tol = path.barrier, path.barrier.point.errors, path.barrier.model.tol
+    barrier, errors, tol = interior.barrier, interior.barrier.point.errors, interior.barrier.qp.tol
     error = max(errors.worst, _SLACKNESS_WEIGHT * errors.slackness * errors.slackness)
     is_settled = min(barrier.primal_length, barrier.dual_length) >= _LONG_STEP or errors.worst <= tol
-    if not (is_settled and error <= path.guess_below):
+    if not (is_settled and error <= interior.guess_below):
         return False
-    path.guess_below = 1e-2 * error if error > 1e-2 * tol else -1.0
+    interior.guess_below = 1e-2 * error if error > 1e-2 * tol else -1.0
     return True
 
 
 @kernel
-def interior_point_iteration(path: Path) -> int:
-    barrier, point = path.barrier, path.barrier.point
-    errors, tol, dynamics, lag = point.errors, barrier.model.tol, point.errors.dynamics, barrier.lag
+def interior_point_iteration(interior: InteriorPointMethod) -> int:
+    barrier, point = interior.barrier, interior.barrier.point
+    errors, tol, dynamics, lag = point.errors, barrier.qp.tol, point.errors.dynamics, barrier.lag
     predict_and_correct(barrier)
     judge_equations(point)
     judge_bounds(point)
     if errors.worst == math.inf:
         return INACCURATE
-    if _is_infeasible(path):
+    if _is_infeasible(interior):
         return INFEASIBLE
-    if _is_unbounded(path):
+    if _is_unbounded(interior):
         return UNBOUNDED
     balance_cap(barrier, lag)
     if errors.dynamics > max(0.5 * dynamics, max(0.1 * tol, _TREE_SHARE * errors.worst)):
         use_tree(barrier.engine, False)
-    is_exact = _record_error(path) <= tol and errors.slackness <= _EXACT * tol
-    if not is_exact and _is_worth_a_guess(path):
+    is_exact = _record_error(interior) <= tol and errors.slackness <= _EXACT * tol
+    if not is_exact and _is_worth_a_guess(interior):
         return NEARLY_SOLVED
-    if path.least_error <= tol:
+    if interior.least_error <= tol:
         return SOLVED
-    return INACCURATE if path.least_error < math.inf and path.iterations_since_best > _PATIENCE else RUNNING
+    return INACCURATE if interior.least_error < math.inf and interior.iterations_since_best > _PATIENCE else RUNNING
 
 
 @kernel
 def guess_statuses(barrier: Barrier, status: Vecs2, group: int) -> None:
     """Hold the sides whose slack fell faster than their dual in the last step: a test without units."""
     first, end = blocks_of(barrier.stages, group)
-    clear_rows(status, first, end, row_total(barrier.model))
+    clear_rows(status, first, end, row_total(barrier.qp))
     for b in range(first, end):
         for k in range(sides_in(barrier, b)):
             i, r, sign = side_at(barrier, b, k)
             guess = splat(sign)
-            if barrier.model.is_soft[r]:
+            if barrier.qp.is_soft[r]:
                 grows = (
                     barrier.excess_step[i] * barrier.excess_dual[i] > barrier.excess_dual_step[i] * barrier.excess[i]
                 )
@@ -145,5 +145,5 @@ def guess_statuses(barrier: Barrier, status: Vecs2, group: int) -> None:
 @inline
 def typical_curvature(barrier: Barrier, r: int) -> float:
     """A row's natural curvature, or what its multipliers show, if that is more."""
-    units = barrier.model.units
+    units = barrier.qp.units
     return max(units.level / (units.unit[r] * units.unit[r]), barrier.point.peaks.mu[0, r] / barrier.extent[r])

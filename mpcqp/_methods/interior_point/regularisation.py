@@ -11,7 +11,7 @@ import math
 from ..._jit.kernel import inline, kernel
 from ..._jit.vector import lane_max, maximum, splat, where
 from ..._riccati.stages import blocks_of
-from ..model import is_input
+from ..qp import is_input
 from .barrier import ABSENT, Barrier, distance_of, side_at, sides_in
 
 # Times a row's typical curvature. The first takes half the digits of a double, and the last nearly all.
@@ -33,14 +33,14 @@ def start_regularisation(barrier: Barrier) -> None:
 @inline
 def set_regularisation(barrier: Barrier) -> None:
     """The curvature to expect is the cost's, and the barrier's where no bound is near."""
-    stages, units = barrier.stages, barrier.model.units
+    stages, units = barrier.stages, barrier.qp.units
     for i in range(stages.nx + stages.nu):
         from_barrier = barrier.gap / (barrier.extent[i] * barrier.extent[i])
         stages.curvature[i] = units.quadratic * units.energy[i] * units.energy[i] + from_barrier
     stages.proximal = _PROXIMAL
-    for k in range(barrier.model.bounded_count):
-        r = barrier.model.bounded[k]
-        stiffening, extent = barrier.stiffening * (_INPUT_CAP if is_input(barrier.model, r) else 1.0), barrier.extent[r]
+    for k in range(barrier.qp.bounded_count):
+        r = barrier.qp.bounded[k]
+        stiffening, extent = barrier.stiffening * (_INPUT_CAP if is_input(barrier.qp, r) else 1.0), barrier.extent[r]
         curvature = barrier.gap / (extent * extent) + units.level / (units.unit[r] * units.unit[r])
         barrier.least_cap[r], barrier.cap_per_dual[r] = stiffening * curvature, stiffening / extent
 
@@ -54,7 +54,7 @@ def find_lag(barrier: Barrier, group: int) -> float:
         for k in range(sides_in(barrier, b)):
             i, r, sign = side_at(barrier, b, k)
             slack, distance = barrier.slack[i], distance_of(barrier, b, r, sign)
-            distance += barrier.excess[i] if barrier.model.is_soft[r] else splat(0.0)
+            distance += barrier.excess[i] if barrier.qp.is_soft[r] else splat(0.0)
             behind = where(slack == ABSENT, 0.0, abs(distance - slack) - _LAG_SHARE * slack)
             lag = maximum(behind * (1.0 / barrier.point.scales.primal[r]), lag)
     return lane_max(lag)
@@ -65,7 +65,7 @@ def balance_cap(barrier: Barrier, lag_before: float) -> None:
     """After a step whose iterate is judged. A residual stays behind if it falls by less than half the step's length."""
     point, length, noise = barrier.point, barrier.dual_length, 0.0
     lag = barrier.lag if barrier.lag > (1.0 - 0.5 * barrier.primal_length) * lag_before else 0.0
-    is_linear = barrier.primal_length == length or not barrier.model.units.quadratic
+    is_linear = barrier.primal_length == length or not barrier.qp.units.quadratic
     for i in range(barrier.stages.nx + barrier.stages.nu):
         residual = point.peaks.residual[0, i]
         if is_linear and residual > (1.0 - 0.5 * length) * barrier.residual[i]:

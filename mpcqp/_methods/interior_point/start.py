@@ -13,10 +13,10 @@ from ..._jit.vector import count_lanes, lane_max, maximum, minimum, splat, sqrt,
 from ..._riccati.engine import newton_step
 from ..._riccati.rows import extend_to_rows
 from ..._riccati.stages import blocks_of, mark_stale, stage_numbers
-from ..model import bounds_of, penalties_of, row_total
 from ..optimality.iterate import add_step, aim_start, clear_group, clear_rows, push_row
 from ..optimality.residuals import evaluate_group, judge_equations, survey_group
 from ..optimality.scales import NEGLIGIBLE, gather
+from ..qp import bounds_of, penalties_of, row_total
 from .barrier import ABSENT, EQUALITY, Barrier, barrier_tally_of, distance_of, list_sides, side_at, sides_in
 from .steps import gather_gap, move_group
 
@@ -28,17 +28,17 @@ _LEAST_ROOM = 1e-2  # of the extent, for a row that lies on its bound at every s
 
 @kernel
 def _survey_bounds(barrier: Barrier, group: int) -> None:
-    model, paid = barrier.model, splat(0.0)
+    qp, paid = barrier.qp, splat(0.0)
     first, end = blocks_of(barrier.stages, group)
-    for r in range(row_total(model)):
+    for r in range(row_total(qp)):
         width = violation = distance = splat(0.0)
         for b in range(first, end):
-            lower, upper = bounds_of(model, b, r)
-            l1, l2, soft = penalties_of(model, b, r)
+            lower, upper = bounds_of(qp, b, r)
+            l1, l2, soft = penalties_of(qp, b, r)
             above, below = barrier.point.value[b, r] - lower, upper - barrier.point.value[b, r]
             nearest = minimum(above, below)
             excess = maximum(-nearest, 0.0)
-            if not model.units.is_reached[r]:  # a penalty that no input can avoid does not bear on the others
+            if not qp.units.is_reached[r]:  # a penalty that no input can avoid does not bear on the others
                 excess = where(soft, 0.0, excess)
             width = maximum(where(upper - lower < math.inf, upper - lower, 0.0), width)
             violation, paid = maximum(excess, violation), maximum(excess * (l1 + l2 * excess), paid)
@@ -65,15 +65,15 @@ def _rest_group(barrier: Barrier, group: int) -> None:
 @inline
 def _find_extents(barrier: Barrier) -> None:
     """From what pulls the plant away from rest: the cost's slope, the dynamics and the bounds."""
-    stages, units, peaks = barrier.stages, barrier.model.units, barrier.point.peaks
-    nx, nz, rows, groups = stages.nx, stages.nx + stages.nu, row_total(barrier.model), stages.groups
+    stages, units, peaks = barrier.stages, barrier.qp.units, barrier.point.peaks
+    nx, nz, rows, groups = stages.nx, stages.nx + stages.nu, row_total(barrier.qp), stages.groups
     slope, defect = peaks.residual[0], peaks.defect[0]
     width, violation = gather(barrier.widths, groups, rows), gather(barrier.violations, groups, rows)
     size = 0.0  # in natural units
     for r in range(rows):
         move = max(violation[r], defect[r]) if r < nx else violation[r]
         if r < nz and slope[r] > 0.0:
-            heaviest = barrier.model.hessian_pattern.magnitude[r, r]
+            heaviest = barrier.qp.hessian_pattern.magnitude[r, r]
             drawn = slope[r] / max(heaviest, units.stiffness[r]) if heaviest > 0.0 else math.inf
             drawn = min(drawn, width[r]) if width[r] > 0.0 else drawn
             move = max(move, drawn if drawn < math.inf else 0.0)
@@ -101,7 +101,7 @@ def _pose_springs(barrier: Barrier, group: int) -> None:
     """A far bound pulls only as hard as one at the row's extent, so that an idle 1e19 does no harm."""
     stages = barrier.stages
     first, end = blocks_of(stages, group)
-    clear_rows(stages.weight, first, end, row_total(barrier.model))
+    clear_rows(stages.weight, first, end, row_total(barrier.qp))
     for b in range(first, end):
         for k in range(sides_in(barrier, b)):
             _, r, sign = side_at(barrier, b, k)
@@ -123,22 +123,22 @@ def _follow_springs(barrier: Barrier, group: int) -> None:
 @kernel
 def _centre_group(barrier: Barrier, group: int) -> None:
     """Add each row's `distances[0]` to its slacks, and make every product `barrier.gap`."""
-    model, gap, pairs = barrier.model, barrier.gap, 0
+    qp, gap, pairs = barrier.qp, barrier.gap, 0
     first, end = blocks_of(barrier.stages, group)
     for b in range(first, end):
         for k in range(sides_in(barrier, b)):
             i, r, sign = side_at(barrier, b, k)
-            lower, upper = bounds_of(model, b, r)
-            l1, l2, soft = penalties_of(model, b, r)
+            lower, upper = bounds_of(qp, b, r)
+            l1, l2, soft = penalties_of(qp, b, r)
             distance, is_equality = distance_of(barrier, b, r, sign), (lower == upper) & ~soft
             paired, slack = (distance < math.inf) & ~is_equality, maximum(distance, 0.0) + barrier.distances[0, r]
-            if model.is_soft[r]:
+            if qp.is_soft[r]:
                 # The spare excess at which the penalty's slope balances both barriers.
                 beyond = maximum(-distance, 0.0)
                 slope = l1 + l2 * beyond
                 spare = 4.0 * gap / (slope + sqrt(slope * slope + 8.0 * l2 * gap))
                 excess = where(soft & paired, beyond + spare, 0.0)
-                slack = where(soft, maximum(model.units.is_reached[r] * slack, maximum(distance, 0.0) + spare), slack)
+                slack = where(soft, maximum(qp.units.is_reached[r] * slack, maximum(distance, 0.0) + spare), slack)
                 barrier.excess[i], barrier.excess_dual[i] = excess, where(paired & (l1 > 0.0), gap / excess, 0.0)
                 barrier.excess_step[i] = barrier.excess_dual_step[i] = 0.0
                 pairs += count_lanes(paired & (l1 > 0.0))
@@ -152,7 +152,7 @@ def _centre_group(barrier: Barrier, group: int) -> None:
 @inline
 def _find_gap(barrier: Barrier) -> None:
     """Leaves in `distances[0]` the room that each row's slacks get."""
-    groups, rows = barrier.stages.groups, row_total(barrier.model)
+    groups, rows = barrier.stages.groups, row_total(barrier.qp)
     violation, room = gather(barrier.violations, groups, rows), gather(barrier.distances, groups, rows)
     for r in range(rows):
         extent = barrier.extent[r]
@@ -164,7 +164,7 @@ def _find_gap(barrier: Barrier) -> None:
 
 @kernel
 def find_start(barrier: Barrier) -> None:
-    stages, team, units = barrier.stages, barrier.model.team, barrier.model.units
+    stages, team, units = barrier.stages, barrier.qp.team, barrier.qp.units
     list_sides(barrier)
     parallel_for(team, _rest_group, barrier, stages.groups)
     judge_equations(barrier.point)

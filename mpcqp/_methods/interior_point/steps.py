@@ -13,10 +13,10 @@ from ..._jit.vector import Vec, lane_max, lane_sum, maximum, splat, where
 from ..._riccati.engine import newton_step
 from ..._riccati.rows import extend_to_rows
 from ..._riccati.stages import blocks_of, mark_stale
-from ..model import penalties_of, row_total
 from ..optimality.iterate import add_step, aim_start, clear_rows, push_row
 from ..optimality.residuals import evaluate_group, survey_group
 from ..optimality.scales import find_peaks
+from ..qp import penalties_of, row_total
 from .barrier import ABSENT, Barrier, barrier_tally_of, distance_of, side_at, sides_in
 from .regularisation import find_lag, set_regularisation
 
@@ -31,7 +31,7 @@ _IDLE_FALL = 1e-2  # of the gap in one step, where there are no pairs to give on
 @inline
 def _excess_compliance(barrier: Barrier, b: int, i: int, r: int) -> tuple[Vec, Vec, Vec]:
     """For a soft side: d excess / d dual, excess_dual / excess, and the residual of its slope."""
-    l1, l2, soft = penalties_of(barrier.model, b, r)
+    l1, l2, soft = penalties_of(barrier.qp, b, r)
     excess, excess_dual = barrier.excess[i], barrier.excess_dual[i]
     stiffness = where(excess_dual > 0.0, excess_dual / excess, 0.0)
     compliance = where(soft & (barrier.slack[i] > 0.0), 1.0 / (l2 + stiffness), 0.0)
@@ -41,16 +41,16 @@ def _excess_compliance(barrier: Barrier, b: int, i: int, r: int) -> tuple[Vec, V
 @kernel
 def _pose_predictor(barrier: Barrier, group: int) -> None:
     """Weights and gradient of the step towards zero products. The step arrays get their constant terms."""
-    stages, model = barrier.stages, barrier.model
+    stages, qp = barrier.stages, barrier.qp
     first, end = blocks_of(stages, group)
-    clear_rows(stages.weight, first, end, row_total(model))
+    clear_rows(stages.weight, first, end, row_total(qp))
     for b in range(first, end):
         for k in range(sides_in(barrier, b)):
             i, r, sign = side_at(barrier, b, k)
             slack, pull = barrier.slack[i], -distance_of(barrier, b, r, sign)
             cap = barrier.least_cap[r] + barrier.cap_per_dual[r] * abs(barrier.dual[i])
             dual, compliance = where(slack > 0.0, barrier.dual[i], 1.0), splat(1.0)
-            if model.is_soft[r]:
+            if qp.is_soft[r]:
                 give, _, slope_residual = _excess_compliance(barrier, b, i, r)
                 barrier.excess_step[i] = -(barrier.excess_dual[i] + slope_residual) * give
                 barrier.excess_dual_step[i] = -barrier.excess_dual[i]
@@ -76,7 +76,7 @@ def _pose_corrector(barrier: Barrier, group: int) -> None:
                 slack > 0.0, (target - trust * barrier.slack_step[i] * barrier.dual_step[i]) / barrier.dual[i], 0.0
             )
             barrier.slack_step[i] = pull - maximum(slack, 0.0)
-            if barrier.model.is_soft[r]:
+            if barrier.qp.is_soft[r]:
                 give, _, slope_residual = _excess_compliance(barrier, b, i, r)
                 aim = target - trust * barrier.excess_step[i] * barrier.excess_dual_step[i]
                 lift = where(barrier.excess_dual[i] > 0.0, aim / barrier.excess[i], 0.0)
@@ -108,7 +108,7 @@ def _complete_group(barrier: Barrier, group: int) -> None:
             dual_shortening = maximum(-growth, dual_shortening)
             primal_slope, dual_slope = primal_slope + dual * slack_step, dual_slope + slack * dual_step
             curvature += slack_step * dual_step
-            if barrier.model.is_soft[r]:
+            if barrier.qp.is_soft[r]:
                 give, stiffness, _ = _excess_compliance(barrier, b, i, r)
                 excess, excess_dual = barrier.excess[i], barrier.excess_dual[i]
                 excess_step = barrier.excess_step[i] + give * dual_step
@@ -135,7 +135,7 @@ def move_group(barrier: Barrier, group: int) -> None:
     add_step(point, group, primal_length, dual_length)
     products = splat(0.0)
     first, end = blocks_of(barrier.stages, group)
-    clear_rows(point.mu, first, end, row_total(barrier.model))
+    clear_rows(point.mu, first, end, row_total(barrier.qp))
     for b in range(first, end):
         for k in range(sides_in(barrier, b)):
             i, r, sign = side_at(barrier, b, k)
@@ -143,7 +143,7 @@ def move_group(barrier: Barrier, group: int) -> None:
             barrier.dual[i] += dual_length * barrier.dual_step[i]
             point.mu[b, r] += sign * barrier.dual[i]
             products += barrier.slack[i] * barrier.dual[i]
-            if barrier.model.is_soft[r]:
+            if barrier.qp.is_soft[r]:
                 barrier.excess[i] += primal_length * barrier.excess_step[i]
                 barrier.excess_dual[i] += dual_length * barrier.excess_dual_step[i]
                 products += barrier.excess[i] * barrier.excess_dual[i]
@@ -168,7 +168,7 @@ def gather_gap(barrier: Barrier) -> None:
 def _find_direction(barrier: Barrier, share: float) -> float:
     """Solve, and set the lengths to `share` of the way to the boundary. Returns the gap that they would leave."""
     newton_step(barrier.engine)
-    parallel_for(barrier.model.team, _complete_group, barrier, barrier.stages.groups)
+    parallel_for(barrier.qp.team, _complete_group, barrier, barrier.stages.groups)
     primal = dual = share
     primal_slope = dual_slope = curvature = 0.0
     for group in range(barrier.stages.groups):
@@ -176,7 +176,7 @@ def _find_direction(barrier: Barrier, share: float) -> float:
         primal, dual = max(primal, tally.primal_shortening), max(dual, tally.dual_shortening)
         primal_slope, dual_slope = primal_slope + tally.primal_slope, dual_slope + tally.dual_slope
         curvature += tally.curvature
-    if max(primal, dual) * _NEARLY_FULL < 1.0 and barrier.model.units.quadratic:
+    if max(primal, dual) * _NEARLY_FULL < 1.0 and barrier.qp.units.quadratic:
         primal = dual = max(primal, dual)
     barrier.primal_length, barrier.dual_length = primal, dual = share / primal, share / dual
     return barrier.gap + (primal * primal_slope + dual * dual_slope + primal * dual * curvature) / barrier.pairs
@@ -184,7 +184,7 @@ def _find_direction(barrier: Barrier, share: float) -> float:
 
 @kernel
 def predict_and_correct(barrier: Barrier) -> None:
-    team, groups = barrier.model.team, barrier.stages.groups
+    team, groups = barrier.qp.team, barrier.stages.groups
     set_regularisation(barrier)
     parallel_for(team, _pose_predictor, barrier, groups)
     mark_stale(barrier.stages)

@@ -10,8 +10,8 @@ from ..._jit.kernel import inline, kernel
 from ..._jit.vector import lane_max, maximum, splat
 from ..._jit.views import Floats
 from ..._linalg.sparse import Pattern, row_bound
-from ..._riccati.pools import Pool, at_block
-from ..model import limits_at, scratch_of
+from ..._riccati.stage_arrays import StageArray, at_block
+from ..qp import limits_at, scratch_of
 from .iterate import Iterate, clear_group
 
 _EXACTNESS = 1e-9  # weights are accepted as semidefinite to this share, so flatness cannot be told more finely
@@ -21,9 +21,9 @@ _LEAST_DESCENT = 1e-7  # of the slope's terms: clear of what `_EXACTNESS` lets t
 
 
 @kernel
-def _row_at(pool: Pool, pattern: Pattern, b: int, lane: int, i: int, z: Floats) -> tuple[float, float]:
+def _row_at(array: StageArray, pattern: Pattern, b: int, lane: int, i: int, z: Floats) -> tuple[float, float]:
     """A row of one stage's matrix times z, and the sum of its terms' magnitudes."""
-    row, total, terms = at_block(pool, b).by_lane[i, :, lane], 0.0, 0.0
+    row, total, terms = at_block(array, b).by_lane[i, :, lane], 0.0, 0.0
     for k in range(1, pattern.in_row[i, 0] + 1):
         term = row[pattern.in_row[i, k]] * z[pattern.in_row[i, k]]
         total, terms = total + term, terms + abs(term)
@@ -36,15 +36,15 @@ def _largest_input(ray: Iterate) -> float:
     for t in range(stages.count - 1):
         for j in range(stages.nx, stages.nx + stages.nu):
             move = stages.step.by_lane[stages.place[t, 0], j, stages.place[t, 1]]
-            largest = max(largest, abs(move) / ray.model.units.unit[j])
+            largest = max(largest, abs(move) / ray.qp.units.unit[j])
     return largest
 
 
 @kernel
 def _is_ray(ray: Iterate, dust: float) -> bool:
-    stages, model, E = ray.stages, ray.model, ray.stages.rows.pattern
+    stages, qp, E = ray.stages, ray.qp, ray.stages.rows.pattern
     nx, nz = stages.nx, stages.nx + stages.nu
-    z = scratch_of(model, 0).scalars
+    z = scratch_of(qp, 0).scalars
     peak, following = z[nz:], z[2 * nz :]  # `peak` is the largest that each entry's terms have been so far
     for group in range(stages.groups):
         clear_group(ray, group)
@@ -54,19 +54,19 @@ def _is_ray(ray: Iterate, dust: float) -> bool:
     for t in range(stages.count):
         b, lane = stages.place[t, 0], stages.place[t, 1]
         for j in range(nx, nz):
-            lower, upper, _, _ = limits_at(model, b, j, lane)
+            lower, upper, _, _ = limits_at(qp, b, j, lane)
             move = stages.step.by_lane[b, j, lane]
             is_open = abs(lower if move < 0.0 else upper) == math.inf and t < stages.count - 1
-            z[j] = move if is_open and abs(move) > dust * model.units.unit[j] else 0.0
+            z[j] = move if is_open and abs(move) > dust * qp.units.unit[j] else 0.0
             peak[j] = max(peak[j], abs(z[j]))
         for i in range(nz):
-            H, term = model.hessian_pattern, at_block(model.linear, b).by_lane[0, i, lane] * z[i]
+            H, term = qp.hessian_pattern, at_block(qp.linear, b).by_lane[0, i, lane] * z[i]
             if not abs(_row_at(stages.hessian, H, b, lane, i, z)[0]) <= _EXACTNESS * row_bound(H, i, peak):
                 return False
             ray.value.by_lane[b, i, lane], slope, slope_terms = z[i], slope + term, slope_terms + abs(term)
-        for k in range(model.bounded_count):
-            r = model.bounded[k]
-            lower, upper, l1, l2 = limits_at(model, b, r, lane)
+        for k in range(qp.bounded_count):
+            r = qp.bounded[k]
+            lower, upper, l1, l2 = limits_at(qp, b, r, lane)
             move = z[r] if r < nz else _row_at(stages.rows.matrix, E, b, lane, r - nz, z)[0]
             if abs(lower if move < 0.0 else upper) < math.inf:
                 slope += l1 * abs(move)
@@ -74,7 +74,7 @@ def _is_ray(ray: Iterate, dust: float) -> bool:
                 if not (is_paid or abs(move) <= _EXACTNESS * (peak[r] if r < nz else row_bound(E, r - nz, peak))):
                     return False
         for i in range(nx):
-            following[i], terms = _row_at(stages.dynamics, model.dynamics_pattern, b, lane, i, z)
+            following[i], terms = _row_at(stages.dynamics, qp.dynamics_pattern, b, lane, i, z)
             peak[i] = max(peak[i], terms)
         for i in range(nx):
             z[i] = following[i]
@@ -92,7 +92,7 @@ def step_proves_unbounded(ray: Iterate) -> bool:
 
 @inline
 def _linear_peak(ray: Iterate, i: int) -> float:
-    linear, largest = ray.model.linear, splat(0.0)
+    linear, largest = ray.qp.linear, splat(0.0)
     for slot in range(linear.slots):
         largest = maximum(abs(linear.values[slot, 0, i]), largest)
     return lane_max(largest)

@@ -5,9 +5,9 @@ from ..._jit.record import Record, vecs
 from ..._jit.tally import new_tallies, tally_in
 from ..._jit.vector import Vec
 from ..._jit.views import Floats, Floats2, Vecs2
-from ..._riccati.pools import Pool, at_block
+from ..._riccati.stage_arrays import StageArray, at_block
 from ..._riccati.stages import Stages, block_count, blocks_of
-from ..model import Model, row_total
+from ..qp import Qp, row_total
 from .scales import LEAST_SIZE, Peaks, Scales, new_peaks, new_scales
 
 
@@ -20,7 +20,7 @@ class Errors(Record):
     complementarity: float
     imbalance: float  # how far the residuals of the equations could move a row, beside its motion
     slackness: float  # the same for multipliers away from their bounds
-    leverage: float  # the square of how far missed equalities could move a row
+    equality_drift: float  # the square of how far missed equalities could move a row
     worst: float  # of the first four; infinite if anything is not finite
     objective: float
 
@@ -43,10 +43,10 @@ tally_of = tally_in(KktTally)
 
 
 class Iterate(Record):
-    model: Model
+    qp: Qp
     stages: Stages
-    linear: Pool  # these three are the model's, unless another problem with its matrices is being solved
-    drift: Pool
+    linear: StageArray  # these three are the model's, unless another problem with its matrices is being solved
+    drift: StageArray
     x0: Floats
     value: Vecs2  # [block, row]
     mu: Vecs2  # [block, row]
@@ -57,11 +57,11 @@ class Iterate(Record):
     tallies: Floats2
 
 
-def new_iterate(model: Model, least_size: float = LEAST_SIZE, **other_problem: object) -> Iterate:
-    stages = model.stages
+def new_iterate(qp: Qp, least_size: float = LEAST_SIZE, **other_problem: object) -> Iterate:
+    stages = qp.stages
     blocks, rows = block_count(stages), stages.nx + stages.nu + stages.ng
     return Iterate(
-        model=model,
+        qp=qp,
         stages=stages,
         value=vecs(blocks, rows),
         mu=vecs(blocks, rows),
@@ -70,7 +70,7 @@ def new_iterate(model: Model, least_size: float = LEAST_SIZE, **other_problem: o
         scales=new_scales(rows, least_size),
         errors=Errors(),
         tallies=new_tallies(KktTally, stages.groups),
-        **dict(linear=model.linear, drift=model.drift, x0=model.x0) | other_problem,
+        **dict(linear=qp.linear, drift=qp.drift, x0=qp.x0) | other_problem,
     )
 
 
@@ -91,16 +91,16 @@ def clear_rows(target: Vecs2, first: int, end: int, rows: int) -> None:
 @kernel
 def clear_group(point: Iterate, group: int) -> None:
     first, end = blocks_of(point.stages, group)
-    clear_rows(point.value, first, end + 1, row_total(point.model))
-    clear_rows(point.mu, first, end, row_total(point.model))
+    clear_rows(point.value, first, end + 1, row_total(point.qp))
+    clear_rows(point.mu, first, end, row_total(point.qp))
     clear_rows(point.costate, first, end + 1, point.stages.nx)
 
 
 @kernel
 def copy_group(target: Iterate, source: Iterate, group: int) -> None:
     first, end = blocks_of(source.stages, group)
-    copy_rows(target.value, source.value, first, end + 1, row_total(source.model))
-    copy_rows(target.mu, source.mu, first, end, row_total(source.model))
+    copy_rows(target.value, source.value, first, end + 1, row_total(source.qp))
+    copy_rows(target.mu, source.mu, first, end, row_total(source.qp))
     copy_rows(target.costate, source.costate, first, end + 1, source.stages.nx)
 
 

@@ -11,10 +11,10 @@ from ..._jit.team import parallel_for
 from ..._jit.vector import Vec, any_lane, lane_max, lane_sum, maximum, minimum, splat, where
 from ..._jit.views import Floats2
 from ..._linalg.sparse import multiply, multiply_transposed
-from ..._riccati.pools import at_block
 from ..._riccati.rows import extend_to_rows
+from ..._riccati.stage_arrays import at_block
 from ..._riccati.stages import blocks_of
-from ..model import bounded_in, bounds_of, is_input, penalties_of, row_total, scratch_of
+from ..qp import bounded_in, bounds_of, is_input, penalties_of, row_total, scratch_of
 from .iterate import Iterate, tally_of
 from .scales import ROUNDING_SHARE, find_peaks, find_scales, gather, least_force, typical_size
 
@@ -27,7 +27,7 @@ _LATER_SHARE = 0.1  # later inputs, which are only a plan, ten times as much aga
 @inline
 def _find_defect(point: Iterate, b: int) -> tuple[Vec, Vec]:
     """Leave it in the engine. Returns its sum of magnitudes, and its size in the user's units."""
-    stages, pattern = point.stages, point.model.dynamics_pattern
+    stages, pattern = point.stages, point.qp.dynamics_pattern
     F, z, following = at_block(stages.dynamics, b), point.value[b], point.value[b + 1]
     defect, drift = stages.defect[b], at_block(point.drift, b)[0]
     multiply(defect, F, pattern, z, stages.nx)
@@ -47,12 +47,12 @@ def _find_defect(point: Iterate, b: int) -> tuple[Vec, Vec]:
 
 @inline
 def _penalty(point: Iterate, b: int) -> Vec:
-    model, paid = point.model, splat(0.0)
-    for k in range(bounded_in(model, b) if model.any_soft else 0):
-        r = model.bounded[k]
-        if model.is_soft[r]:
-            lower, upper = bounds_of(model, b, r)
-            l1, l2, _ = penalties_of(model, b, r)
+    qp, paid = point.qp, splat(0.0)
+    for k in range(bounded_in(qp, b) if qp.any_soft else 0):
+        r = qp.bounded[k]
+        if qp.is_soft[r]:
+            lower, upper = bounds_of(qp, b, r)
+            l1, l2, _ = penalties_of(qp, b, r)
             excess = maximum(maximum(lower - point.value[b, r], point.value[b, r] - upper), 0.0)
             paid += excess * (l1 + 0.5 * l2 * excess)
     return paid
@@ -61,17 +61,17 @@ def _penalty(point: Iterate, b: int) -> Vec:
 @kernel
 def evaluate_group(point: Iterate, group: int) -> None:
     """Leave the residuals of stationarity and of the dynamics in the engine's gradient and defect."""
-    stages, model = point.stages, point.model
-    nx, nz, unit, rows = stages.nx, stages.nx + stages.nu, model.units.unit, stages.rows
-    Hz = scratch_of(model, group)
-    row_force, is_reached = Hz[nz:], model.units.is_reached
+    stages, qp = point.stages, point.qp
+    nx, nz, unit, rows = stages.nx, stages.nx + stages.nu, qp.units.unit, stages.rows
+    Hz = scratch_of(qp, group)
+    row_force, is_reached = Hz[nz:], qp.units.is_reached
     cost = checksum = slope_level = gradient_level = largest_term = dynamics = splat(0.0)
     first, end = blocks_of(stages, group)
     for b in range(first, end):
         z, mu, costate, gradient = point.value[b], point.mu[b], point.costate[b], stages.gradient[b]
         linear, ng = at_block(point.linear, b)[0], rows.count[b]
-        multiply(Hz, at_block(stages.hessian, b), model.hessian_pattern, z, nz)
-        multiply_transposed(gradient, at_block(stages.dynamics, b), model.dynamics_pattern, point.costate[b + 1], nx)
+        multiply(Hz, at_block(stages.hessian, b), qp.hessian_pattern, z, nz)
+        multiply_transposed(gradient, at_block(stages.dynamics, b), qp.dynamics_pattern, point.costate[b + 1], nx)
         if ng > 0:
             extend_to_rows(rows, b, z)
             multiply_transposed(row_force, at_block(rows.matrix, b), rows.pattern, mu[nz:], ng)
@@ -108,7 +108,7 @@ def survey_group(point: Iterate, group: int) -> None:
         peaks.size[group, i], peaks.motion[group, i] = lane_max(size), lane_max(motion)  # zeros may be padding
     find_peaks(peaks.size[group, nx:], point.value[:, nx:], first, end, stages.nu)
     find_peaks(peaks.costate[group], point.costate, first, end, nx)
-    find_peaks(peaks.mu[group], point.mu, first, end, row_total(point.model))
+    find_peaks(peaks.mu[group], point.mu, first, end, row_total(point.qp))
     find_peaks(peaks.residual[group], stages.gradient, first, end, nz)
     find_peaks(peaks.defect[group], stages.defect, first, end, nx)
 
@@ -123,7 +123,7 @@ def judge_equations(point: Iterate) -> None:
         objective, checksum, dynamics = objective + tally.cost, checksum + tally.checksum, max(dynamics, tally.dynamics)
         gradient_level, largest_term = max(gradient_level, tally.gradient_level), max(largest_term, tally.largest_term)
         slope_level = max(slope_level, tally.slope_level)
-    find_scales(scales, point.model, point.peaks, gradient_level, largest_term)
+    find_scales(scales, point.qp, point.peaks, gradient_level, largest_term)
     steepness = gradient_level + ROUNDING_SHARE * slope_level  # a distant origin inflates the linear part alone
     residual = gather(point.peaks.residual, stages.groups, stages.nx + stages.nu)
     defect = gather(point.peaks.defect, stages.groups, stages.nx)
@@ -131,7 +131,7 @@ def judge_equations(point: Iterate) -> None:
         stationarity = max(stationarity, residual[i] / scales.dual[i])
         imbalance = max(imbalance, residual[i] / scales.force[i])
         if slope_level > 0.0:  # far enough along a descent ray, the other scales grow until they hide its slope
-            imbalance = max(imbalance, residual[i] * point.model.units.unit[i] / steepness)
+            imbalance = max(imbalance, residual[i] * point.qp.units.unit[i] / steepness)
         if i < stages.nx:
             defect[i] = max(defect[i], abs(point.value.by_lane[0, i, 0] - point.x0[i]))
             dynamics, imbalance = (
@@ -147,11 +147,11 @@ def judge_equations(point: Iterate) -> None:
 @kernel
 def measure_group(point: Iterate, group: int) -> None:
     """The errors of the bounds and their multipliers."""
-    model, scales = point.model, point.scales
+    qp, scales = point.qp, point.scales
     violation = complementarity = slackness = gain = splat(0.0)
     first, end = blocks_of(point.stages, group)
-    for k in range(model.bounded_count):
-        r = model.bounded[k]
+    for k in range(qp.bounded_count):
+        r = qp.bounded[k]
         primal, dual, per_dual, per_force = (
             scales.primal[r],
             scales.dual[r],
@@ -160,7 +160,7 @@ def measure_group(point: Iterate, group: int) -> None:
         )
         for b in range(first, end):
             value, mu = point.value[b, r], point.mu[b, r]
-            lower, upper = bounds_of(model, b, r)
+            lower, upper = bounds_of(qp, b, r)
             excess = maximum(maximum(lower - value, value - upper), 0.0)
             if not any_lane((mu != 0.0) | (excess > 0.0)):
                 continue
@@ -169,9 +169,9 @@ def measure_group(point: Iterate, group: int) -> None:
             distance = minimum(where(mu > 0.0, value - lower, upper - value) * per_primal, 1.0)
             complementarity = maximum(distance * abs(mu) * per_dual, complementarity)
             slackness = maximum(minimum(distance, abs(mu) * per_force), slackness)
-            if model.is_soft[r]:
+            if qp.is_soft[r]:
                 # The multiplier may not pass the penalty's slope, and must reach it beyond the bound.
-                l1, l2, soft = penalties_of(model, b, r)
+                l1, l2, soft = penalties_of(qp, b, r)
                 slope = l1 + l2 * excess
                 shortfall = slope - where(value < lower, mu, where(value > upper, -mu, abs(mu)))
                 mismatch = maximum(-shortfall, shortfall * minimum(excess * per_primal, 1.0))
@@ -185,9 +185,9 @@ def measure_group(point: Iterate, group: int) -> None:
 
 
 @inline
-def _leverage(point: Iterate, gain: float) -> float:
+def _equality_drift(point: Iterate, gain: float) -> float:
     """Nearly dependent equalities can be met to ten digits by inputs that have three. Their multipliers tell."""
-    units, move = point.model.units, 0.0
+    units, move = point.qp.units, 0.0
     for i in range(point.stages.nx + point.stages.nu):
         move = max(move, point.scales.motion[i] * units.energy[i])
     return gain / (_GAIN_SHARE * units.level * move * move)
@@ -197,17 +197,17 @@ def _leverage(point: Iterate, gain: float) -> float:
 def judge_bounds(point: Iterate) -> None:
     """After `judge_equations`. Completes `errors`."""
     errors, groups = point.errors, point.stages.groups
-    if point.model.bounded_count > 0:
-        parallel_for(point.model.team, measure_group, point, groups)
+    if point.qp.bounded_count > 0:
+        parallel_for(point.qp.team, measure_group, point, groups)
     errors.violation = errors.complementarity = errors.slackness = gain = 0.0
-    for group in range(groups if point.model.bounded_count > 0 else 0):
+    for group in range(groups if point.qp.bounded_count > 0 else 0):
         tally = tally_of(point.tallies[group])
         errors.violation, errors.slackness = (
             max(errors.violation, tally.violation),
             max(errors.slackness, tally.slackness),
         )
         errors.complementarity, gain = max(errors.complementarity, tally.complementarity), gain + tally.gain
-    errors.leverage = _leverage(point, gain) if gain > 0.0 else 0.0
+    errors.equality_drift = _equality_drift(point, gain) if gain > 0.0 else 0.0
     errors.worst = max(errors.worst, max(errors.violation, errors.complementarity))
 
 
@@ -220,7 +220,7 @@ def _assess_group(point: Iterate, group: int) -> None:
 @kernel
 def check(point: Iterate) -> None:
     """Evaluate and judge an iterate from scratch."""
-    parallel_for(point.model.team, _assess_group, point, point.stages.groups)
+    parallel_for(point.qp.team, _assess_group, point, point.stages.groups)
     judge_equations(point)
     judge_bounds(point)
 
@@ -228,12 +228,12 @@ def check(point: Iterate) -> None:
 @kernel
 def clip_inputs(point: Iterate, group: int) -> None:
     """Put inputs onto the bounds that they pass, or miss only by rounding, and tally whether any moved."""
-    model, moved = point.model, False
+    qp, moved = point.qp, False
     first, end = blocks_of(point.stages, group)
-    for k in range(model.bounded_count):
-        r = model.bounded[k]
-        for b in range(first, end if is_input(model, r) else first):
-            lower, upper = bounds_of(model, b, r)
+    for k in range(qp.bounded_count):
+        r = qp.bounded[k]
+        for b in range(first, end if is_input(qp, r) else first):
+            lower, upper = bounds_of(qp, b, r)
             value = point.value[b, r]
             margin = _ROUNDING * minimum(1.0 + abs(value), point.scales.motion[r])
             point.value[b, r] = where(value < lower + margin, lower, where(value > upper - margin, upper, value))
@@ -250,6 +250,6 @@ def step_doubt(point: Iterate, moves: Floats2) -> float:
     stages, doubt = point.stages, STEP_ALLOWANCE * point.errors.stationarity
     move = gather(moves, stages.groups, stages.nx + stages.nu)
     for j in range(stages.nx, stages.nx + stages.nu):
-        scale = point.scales.motion[j] + typical_size(point.scales, point.model, j)
+        scale = point.scales.motion[j] + typical_size(point.scales, point.qp, j)
         doubt = max(doubt, max(abs(stages.step.by_lane[0, j, 0]), _LATER_SHARE * move[j]) / (STEP_ALLOWANCE * scale))
     return doubt

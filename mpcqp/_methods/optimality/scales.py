@@ -13,7 +13,7 @@ from ..._jit.tally import lines_for
 from ..._jit.vector import lane_max, maximum, splat
 from ..._jit.views import Floats, Floats2, Vecs2
 from ..._linalg.sparse import column_bound, row_bound
-from ..model import Model, row_total
+from ..qp import Qp, row_total
 
 NEGLIGIBLE = 1e-20  # in natural units: a cost of 1e-40
 # A row at rest has no scale of its own, and takes this share of what the other rows' sizes mean for it.
@@ -86,9 +86,9 @@ def _fold(peaks: Floats2, groups: int, count: int) -> None:
 
 
 @inline
-def typical_size(scales: Scales, model: Model, row: int) -> float:
+def typical_size(scales: Scales, qp: Qp, row: int) -> float:
     """What the trajectory's size means for a row, but no more than one of the user's units."""
-    return min(scales.level * model.units.unit[row], 1.0)
+    return min(scales.level * qp.units.unit[row], 1.0)
 
 
 @inline
@@ -98,17 +98,17 @@ def least_force(scales: Scales, row: int) -> float:
 
 
 @inline
-def _find_primal_scales(scales: Scales, model: Model, size: Floats, motion: Floats) -> None:
-    nx, nz, E = model.stages.nx, model.stages.nx + model.stages.nu, model.stages.rows.pattern
+def _find_primal_scales(scales: Scales, qp: Qp, size: Floats, motion: Floats) -> None:
+    nx, nz, E = qp.stages.nx, qp.stages.nx + qp.stages.nu, qp.stages.rows.pattern
     for i in range(nz):
-        typical, terms = typical_size(scales, model, i), size[i]
+        typical, terms = typical_size(scales, qp, i), size[i]
         if i < nx:
-            terms += row_bound(model.dynamics_pattern, i, size)
+            terms += row_bound(qp.dynamics_pattern, i, size)
         scales.motion[i] = (motion[i] if i < nx else size[i]) + _REST_SHARE * typical
         scales.resolution[i] = scales.motion[i] + ROUNDING_SHARE * terms
         scales.primal[i] = scales.motion[i] + _PROMISED_SHARE * (terms + typical)
     for r in range(E.rows):
-        moves = resolution = primal = 0.0 if E.in_row[r, 0] else typical_size(scales, model, nz + r)
+        moves = resolution = primal = 0.0 if E.in_row[r, 0] else typical_size(scales, qp, nz + r)
         for k in range(1, E.in_row[r, 0] + 1):
             i = E.in_row[r, k]
             entry = E.magnitude[r, i]
@@ -118,28 +118,28 @@ def _find_primal_scales(scales: Scales, model: Model, size: Floats, motion: Floa
 
 
 @kernel
-def find_scales(scales: Scales, model: Model, peaks: Peaks, gradient_level: float, largest_term: float) -> None:
+def find_scales(scales: Scales, qp: Qp, peaks: Peaks, gradient_level: float, largest_term: float) -> None:
     """`gradient_level` is the cost's gradient in natural units; `largest_term` is of stationarity, in the user's."""
-    stages, units, E = model.stages, model.units, model.stages.rows.pattern
+    stages, units, E = qp.stages, qp.units, qp.stages.rows.pattern
     nx, nz, groups = stages.nx, stages.nx + stages.nu, stages.groups
     size, costate = gather(peaks.size, groups, nz), gather(peaks.costate, groups, nx)
-    mu = gather(peaks.mu, groups, row_total(model))
+    mu = gather(peaks.mu, groups, row_total(qp))
     level = scales.least_size * max(gradient_level / units.level, scales.least_level)
-    for k in range(model.bounded_count):
-        r = model.bounded[k]
+    for k in range(qp.bounded_count):
+        r = qp.bounded[k]
         level = max(level, _MULTIPLIER_SHARE / units.level * mu[r] * units.unit[r] * units.is_reached[r])
     for i in range(nz):
         level = max(level, size[i] * units.energy[i])
     scales.level = level + NEGLIGIBLE
-    _find_primal_scales(scales, model, size, gather(peaks.motion, groups, nx))
+    _find_primal_scales(scales, qp, size, gather(peaks.motion, groups, nx))
     gradient_level = max(gradient_level, _LEAST_GRADIENT * scales.level * units.level)
-    for r in range(row_total(model)):
+    for r in range(row_total(qp)):
         per_unit, force = 1.0 / units.unit[r], gradient_level
         if units.quadratic:
             force = min(force, units.softness * scales.motion[r] * per_unit)
         scales.force[r] = dual = force = force * per_unit
         if r < nz:
-            terms = row_bound(model.hessian_pattern, r, size) + column_bound(model.dynamics_pattern, r, costate) + mu[r]
+            terms = row_bound(qp.hessian_pattern, r, size) + column_bound(qp.dynamics_pattern, r, costate) + mu[r]
             terms += (costate[r] if r < nx else 0.0) + (column_bound(E, r, mu[nz:]) if E.rows else 0.0)
             dual = force + min(terms, _MOST_TERMS * force + _LEAST_TERMS * terms)
         elif E.in_row[r - nz, 0]:  # a multiplier is small if it is so in every equation that it enters

@@ -17,9 +17,9 @@ from ..._problem import rules
 from ..._problem.fields import ALL_BITS, BITS, INFINITE
 from ..._problem.problem import Problem
 from ..._problem.rules import INDEX, SIZE, STAGES, STRIDE, Rules, first_fault, rules_of
-from ..planning import plan
+from ..memory.planning import plan
+from ..memory.workspace import new_request
 from ..settings import Settings, forbidden_bounds
-from ..workspace import new_request
 
 # A refusal is negative, unlike any status.
 BAD_VALUE, CROSSED, ASYMMETRIC, NOT_CONVEX = -rules.BAD_VALUE, -rules.CROSSED, -rules.ASYMMETRIC, -rules.NOT_CONVEX

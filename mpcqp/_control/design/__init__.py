@@ -1,0 +1,1 @@
+"""A controller's keywords, checked: its tuning, signals and observer."""

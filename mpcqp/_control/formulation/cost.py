@@ -1,0 +1,75 @@
+"""The QP's cost: its Hessians, and how its linear terms follow from the signals."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ..plant.modes import spectral_radius
+
+
+class Term(NamedTuple):
+    """½|picker · variables − reference · signals|² under a weight. Each may have a stage axis."""
+
+    picker: np.ndarray
+    weight: np.ndarray
+    reference: np.ndarray
+
+
+class Cost(NamedTuple):
+    """½ w' hessian w + s' pull w, for variables w and signals s."""
+
+    hessian: np.ndarray
+    pull: np.ndarray
+
+
+def turned(matrix: np.ndarray) -> np.ndarray:
+    return matrix.swapaxes(-1, -2)
+
+
+def at(matrix: np.ndarray, stage: int | slice) -> np.ndarray:
+    return matrix[stage] if matrix.ndim == 3 else matrix
+
+
+def total(terms: list[Term], prices: np.ndarray) -> Cost:
+    hessian, pull = np.zeros((prices.shape[-1],) * 2), prices
+    for picker, weight, reference in terms:
+        if weight.any():
+            weighted = weight @ picker
+            hessian, pull = hessian + turned(picker) @ weighted, pull - turned(reference) @ weighted
+    return Cost((hessian + turned(hessian)) / 2, pull)
+
+
+def infinite_horizon(stage: Cost, dynamics: np.ndarray, drift: np.ndarray) -> Cost:
+    """The cost from a state on, if the stage and its signals last for ever and there are no limits."""
+    from scipy.linalg import solve_discrete_are
+
+    n, H = len(dynamics), stage.hessian
+    A, B, S, R = dynamics[:, :n], dynamics[:, n:], H[:n, n:], H[n:, n:]
+    try:
+        P = solve_discrete_are(A, B, H[:n, :n], R, s=S)
+        K = -np.linalg.solve(R + B.T @ P @ B, S.T + B.T @ P @ A)
+        if spectral_radius(closed := A + B @ K) < 1 - 1e-10:
+            # The linear term solves p = q + K'r + (A + BK)'(p + P c).
+            once = stage.pull @ np.vstack([np.eye(n), K]) + drift.T @ P @ closed
+            return Cost(P, np.linalg.solve(np.eye(n) - closed.T, once.T).T)
+    except (np.linalg.LinAlgError, ValueError):
+        pass
+    raise ValueError(
+        'QN="lqr" needs a stabilising LQR: every mode that is not stable must be reachable by the inputs '
+        "and seen by the weights"
+    )
+
+
+def folded(last: Cost, stage: Cost, dynamics: np.ndarray, drift: np.ndarray, stages: range) -> Cost:
+    """`last` with the stages before it, in which nothing is left to decide. The pull has a row for each, and `last`."""
+    P, n = last.hessian, len(last.hessian)
+    pulls = [last.pull]
+    for t in reversed(stages):
+        A = at(dynamics, t)[:, :n]
+        pulls.append(at(stage.pull, t)[:, :n] + at(drift, t).T @ P @ A)
+        P = at(stage.hessian, t)[:n, :n] + A.T @ P @ A
+    pulls, onward = pulls[::-1], np.eye(n)
+    for i, t in enumerate(stages, 1):
+        onward = at(dynamics, t)[:, :n] @ onward
+        pulls[i] = pulls[i] @ onward
+    return Cost((P + P.T) / 2, np.array(pulls))

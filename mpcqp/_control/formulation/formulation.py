@@ -1,0 +1,269 @@
+"""From a plant, its tuning and its limits to a QP, and to the maps that take each sample's signals into it.
+
+The QP is in deviations from the operating point. Its state z is x and then past inputs, where dead time, a rate term
+or blocking needs them. At a stage where the input is held, the plant reads the remembered input, and the QP's own
+input v has no effect. The signals of one stage lie side by side in one row s: those of `SIGNALS`, the estimated
+disturbances, and the steady target's free coefficients.
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ..._problem.fields import Sizes
+from ..._problem.problem import Problem
+from ..._problem.validation import check_memory
+from ..._report.conflict import Bound
+from ..._solver.settings import Settings, forbidden_bounds
+from ..design.design import Design
+from ..design.signals import SIGNALS
+from ..design.tuning import moves_of
+from ..plant.plant import Plant
+from .augmented import augment, side_by_side
+from .cost import Cost, Term, at, folded, infinite_horizon, total, turned
+from .target import Target, steady_target
+
+
+class Link(NamedTuple):
+    """Entry `place` of the QP's bounds `{field}_min` and `_max` comes from component `column` of a pair of limits."""
+
+    field: str
+    place: int
+    limit: str | None  # without one, both bounds are zero
+    column: int
+    lead: int  # the limit belongs to so many samples after the stage
+    applies: np.ndarray  # at each stage
+
+
+def _padded(array: np.ndarray, count: int) -> np.ndarray:
+    return side_by_side(array, np.zeros(count), dimensions=1)
+
+
+class Formulation:
+    def __init__(self, design: Design, horizon: int, settings: Settings) -> None:
+        plant, tuning, traits, self.origins, found = design
+        places = found.places if found else ()
+        self.plant, self.tuning, self.traits, self.places, self.horizon = plant, tuning, traits, places, horizon
+        check_memory(Sizes(horizon, plant.nx + int(plant._depths.sum()), plant.nu, 0, 0), ())
+        self.moves = moves_of(tuning, horizon)
+        self.blocked, self.has_previews = not self.moves.all(), any(traits[name].varies for name in SIGNALS)
+        self.remembers_last = bool(self.blocked or self._limited("rate") or tuning["R_rate"].any())
+        self.model = augment(plant, self.remembers_last, places)
+        self.n = n = plant.nx + len(self.model.remembered)
+        self.feeds_through: Any = self.model.outputs[:, n : n + plant.nu].any(1)
+        self._lay_out_signals(len(places))
+
+        # (z, u) as a matrix on (z, v)
+        self._actual = np.eye(n + plant.nu)
+        if self.blocked:
+            held = self._actual[[*range(n), *range(n - plant.nu, n)]]
+            self._actual = np.where(self.moves[:, None, None], self._actual, held)
+        self._following = side_by_side(
+            self.model.dynamics[..., : n + plant.nu], np.eye(n + plant.nu)[self.model.shift()], axis=-2
+        )
+        self.dynamics = self._following @ self._actual
+        self._l1 = self._l1_weights()
+        self.links = self._links()
+        self._check_method(settings)
+        # After the last move, stages without limits decide nothing: they become part of the terminal cost.
+        only_moves = not any(link.applies[~self.moves].any() for link in self.links)
+        self.stages = int(self.moves.nonzero()[0][-1]) + 1 if only_moves else horizon
+        fields = self._cost() | self._rows() | dict(A=self.dynamics[..., :n], B=self.dynamics[..., n:])
+        self._fields = {name: self._kept(name, array) for name, array in fields.items()} | self._room()
+
+    @property
+    def takes_any_dynamics(self) -> bool:
+        """Whether new A, B and E change nothing but the QP's dynamics and output rows."""
+        tuning = self.tuning
+        return tuning["observer"] is None and not isinstance(tuning["QN"], str) and self.stages == self.horizon
+
+    def problem(self) -> Problem:
+        return Problem(horizon=self.stages, **self._fields)  # type: ignore[arg-type]
+
+    def takes(self, plant: Plant) -> bool:
+        """Whether it also serves this plant, once the dynamics are replaced."""
+        own = self.plant
+        same = ("C", "x_op", "u_op", "y_op", "d_op", "_depths", "inputs", "outputs", "states")
+        return (
+            self.takes_any_dynamics
+            and all(np.array_equal(getattr(plant, name), getattr(own, name)) for name in same)
+            and np.array_equal(plant._sampled.D, own._sampled.D)
+            and max(plant.A.ndim, plant.B.ndim, plant.E.ndim) <= self.model.dynamics.ndim
+        )
+
+    def _check_method(self, settings: Settings) -> None:
+        for link in self.links:
+            if f"{link.field}_min" in forbidden_bounds(settings):
+                cause = "u_l1" if not link.limit else f"{link.limit}_min or {link.limit}_max"
+                cause += ", with blocking and more than one row," * (link.limit == "u")
+                raise ValueError(f'method "active_set" takes input bounds only, but {cause} needs more: use "auto"')
+
+    def _limited(self, prefix: str) -> list[int]:
+        return sorted({*self.traits[f"{prefix}_min"].limited, *self.traits[f"{prefix}_max"].limited})
+
+    def _varies(self, prefix: str) -> bool:
+        return self.traits[f"{prefix}_min"].varies or self.traits[f"{prefix}_max"].varies
+
+    def _kept(self, name: str, array: np.ndarray) -> np.ndarray:
+        return array[: self.stages] if array.ndim == (2 if "soft" in name else 3) else array
+
+    def _lay_out_signals(self, estimated: int) -> None:
+        """Find `references` and `drift`: what the cost pulls towards, and the next state's offset, as maps on s."""
+        plant, n = self.plant, self.n
+        widths = [len(self.origins[name]) for name in SIGNALS]
+        x_ref, y_ref, u_ref, prices, disturbances = np.split(np.eye(sum(widths) + estimated), np.cumsum(widths[:-1]))
+        self.offset = self.model.outputs[:, n + plant.nu :] @ disturbances
+        drift = self.model.dynamics[..., n + plant.nu :] @ disturbances
+        references = dict(x=x_ref, y=y_ref - self.offset, u=u_ref)
+        target = self._target(at(drift, -1), references)
+        free = target.freedom.shape[1]
+        self.references = {name: np.pad(matrix, ((0, 0), (0, free))) for name, matrix in references.items()}
+        self._prices, self.offset = (np.pad(matrix, ((0, 0), (0, free))) for matrix in (prices, self.offset))
+        self.drift = np.zeros((*drift.shape[:-2], n, drift.shape[-1] + free))
+        self.drift[..., : plant.nx, : drift.shape[-1]] = drift
+        x, u = np.split(np.hstack(target), [plant.nx])
+        self.steady = dict(x=x, u=u, y=plant.C @ x + plant.D @ u + self.offset)
+        self.references |= {name: self.steady[name] for name in "xu" if self.traits[f"{name}_ref"].steered}
+        self.free, self.columns = free, self.drift.shape[-1]
+
+    def _target(self, drift: np.ndarray, references: dict[str, np.ndarray]) -> Target:
+        tuning, size = self.tuning, self.plant.nx + self.plant.nu
+        if not (self.traits["x_ref"].steered or self.traits["u_ref"].steered):
+            return Target(np.zeros((size, drift.shape[1])), np.zeros((size, 0)))
+        Q, Qy, R = (tuning[name].reshape(-1, *tuning[name].shape[-2:]).mean(0) for name in ("Q", "Qy", "R"))
+        Q = Q if Q.any() or not isinstance(tuning["QN"], np.ndarray) else tuning["QN"]
+        weights = dict(x=0 * Q if self.traits["x_ref"].steered else Q, y=Qy, u=R)
+        return steady_target(self.plant, drift, weights, references)
+
+    def _stage_cost(self, actual: np.ndarray) -> Cost:
+        tuning, references, n, nu = self.tuning, self.references, self.n, self.plant.nu
+        u = actual[..., n:, :]
+        terms = [
+            Term(np.eye(self.plant.nx, n + nu), tuning["Q"], references["x"]),
+            Term(self.model.outputs[:, : n + nu] @ actual, tuning["Qy"], references["y"]),
+            Term(u, tuning["R"], references["u"]),
+            Term(u - np.eye(nu, n + nu, n - nu), tuning["R_rate"], 0 * references["u"]),
+        ]
+        return total(terms, self._prices.T @ u)
+
+    def _terminal_cost(self) -> Cost:
+        QN, n = self.tuning["QN"], self.n
+        if isinstance(QN, str):
+            stage = Cost(*(at(part, -1) for part in self._stage_cost(np.eye(n + self.plant.nu))))
+            return infinite_horizon(stage, at(self._following, -1), at(self.drift, -1))
+        seen = ~self.feeds_through
+        terms = [
+            Term(np.eye(self.plant.nx, n), at(self.tuning["Q"], -1) if QN is None else QN, self.references["x"]),
+            Term(self.model.outputs[:, :n], at(self.tuning["Qy"], -1) * np.outer(seen, seen), self.references["y"]),
+        ]
+        return total(terms, np.zeros((self.columns, n)))
+
+    def _cost(self) -> dict[str, np.ndarray]:
+        """Also finds `pull` and `last_pull`, which give (q, r) and qN."""
+        n, stage = self.n, self._stage_cost(self._actual)
+        last = folded(self._terminal_cost(), stage, self.dynamics, self.drift, range(self.stages, self.horizon))
+        self.pull, self.last_pull = at(stage.pull, slice(self.stages)), last.pull
+        H = stage.hessian
+        R = H[..., n:, n:]
+        if self.blocked:  # where v has no effect, a weight of the usual size pins it to zero
+            usual = np.diagonal(R, axis1=-2, axis2=-1).reshape(-1, self.plant.nu).max(0)
+            R = np.where(self.moves[:, None, None], R, np.diag(np.where(usual > 0, usual, 1.0)))
+        return dict(Q=H[..., :n, :n], S=H[..., :n, n:], R=R, QN=last.hessian)
+
+    def _l1_weights(self) -> np.ndarray:
+        """While u_ref stays the same, a block needs only one row, which carries the weight of all its stages."""
+        weights, u_ref = self.tuning["u_l1"], self.traits["u_ref"]
+        if not self.blocked or u_ref.varies or (u_ref.steered and self.has_previews):
+            return weights  # type: ignore[no-any-return]
+        summed = np.zeros((self.horizon, self.plant.nu))
+        np.add.at(summed, self.sources(), weights)
+        return summed if summed.any() else summed[0]
+
+    def _links(self) -> list[Link]:
+        """The mixed rows are output limits, then rate limits, then one for each input with a `u_l1`."""
+        always, nu = np.ones(self.horizon, bool), self.plant.nu
+        l1: Any = np.broadcast_to(self._l1, (self.horizon, nu)) > 0
+        rows = [("y", i, int(not self.feeds_through[i]), always) for i in self._limited("y")]
+        rows += [("rate", j, 0, self.moves) for j in self._limited("rate")]
+        links = [Link("g", place, *row) for place, row in enumerate(rows)]
+        links += [Link("g", place, None, j, 0, l1[:, j]) for place, j in enumerate(l1.any(0).nonzero()[0], len(rows))]
+        links += [Link("u", j, "u", j, 0, self.moves) for j in self._limited("u")]
+        links += [Link("x", i, "x", i, 1, always) for i in self._limited("x")]
+        links += [Link("gN", i, "gN", i, self.horizon, always) for i in self._limited("gN")]
+        if self.blocked and self._varies("u"):  # a held input must also meet the later limits
+            links += [Link("x", self.n - nu + j, "u", j, 0, ~self.moves) for j in self._limited("u")]
+        return links
+
+    def _rows(self) -> dict[str, np.ndarray]:
+        """Also finds `row_offsets`, the part of each mixed row that the signals make, but for that of the drift.
+
+        An output limit is a row on the next output, or on the present one where D feeds through. The magnitude of
+        u − u_ref is the violation of a soft equality.
+        """
+        tuning, n, nu = self.tuning, self.n, self.plant.nu
+        outputs, rates, l1 = (
+            [link.column for link in self.links if link.field == "g" and link.limit == limit]
+            for limit in ("y", "rate", None)
+        )
+        Y, u = self.model.outputs[:, : n + nu], self._actual[..., n:, :]
+        y = np.where(self.feeds_through[:, None], Y @ self._actual, Y[:, :n] @ self.dynamics)
+        change = u - np.eye(nu, n + nu, n - nu)
+        parts = [rows[..., chosen, :] for rows, chosen in ((y, outputs), (change, rates), (u, l1)) if chosen]
+        rows = side_by_side(np.zeros((0, n + nu)), *parts, axis=-2)
+        self.row_offsets = np.vstack([self.offset[outputs], 0 * self._prices[rates], -self.references["u"][l1]])
+        fields = dict(C=rows[..., :n], D=rows[..., n:], CN=np.pad(tuning["CN"], ((0, 0), (0, n - self.plant.nx))))
+        for norm, on_inputs in dict(l1=self._l1[..., l1], l2=np.zeros(len(l1))).items():
+            fields[f"x_soft_{norm}"] = _padded(tuning[f"x_soft_{norm}"], n - self.plant.nx)
+            on_outputs = _padded(tuning[f"y_soft_{norm}"][..., outputs], len(rates))
+            fields[f"g_soft_{norm}"] = side_by_side(on_outputs, on_inputs, dimensions=1)
+        return fields
+
+    def _room(self) -> dict[str, np.ndarray]:
+        """Blanks for the fields that each step fills in. They have a stage axis only where they need one."""
+        n, nu, previews = self.n, self.plant.nu, self.has_previews
+        drifts = self.traits["d"].varies or self.drift.ndim == 3
+
+        def blank(size: int, varies: bool, value: float = 0.0) -> np.ndarray:
+            return np.full((self.stages,) * varies + (size,), value)
+
+        pulled = previews or self.pull.ndim == 3
+        fields = dict(q=blank(n, pulled), r=blank(nu, pulled), c=blank(n, drifts))
+        for field, size in dict(u=nu, x=n, g=len(self.row_offsets)).items():
+            varies = any(
+                not link.applies[: self.stages].all()
+                or (self._varies(link.limit) if link.limit else previews)
+                or (link.limit == "y" and drifts)
+                for link in self.links
+                if link.field == field
+            )
+            fields |= {f"{field}_min": blank(size, varies, -np.inf), f"{field}_max": blank(size, varies, np.inf)}
+        return fields
+
+    def movable_in_target(self) -> list[tuple[str, int]]:
+        """The limited components that the steady target's freedom moves by more than rounding."""
+        moved = {prefix: np.abs(rows[:, self.columns - self.free :]).sum(1) for prefix, rows in self.steady.items()}
+        rounding = dict(x=0.0, u=0.0, y=1e-9 * (np.abs(self.plant.C) @ moved["x"] + np.abs(self.plant.D) @ moved["u"]))
+        return [(p, i) for p in "uxy" for i in self._limited(p) if (moved[p] > rounding[p])[i]]
+
+    def as_given(self, bound: Bound) -> Bound:
+        """A bound of the QP as the limit that it comes from, with the signal's name if it has one."""
+        link = next(link for link in self.links if (link.field, link.place) == (bound.prefix, bound.component))
+        assert link.limit is not None  # the others are soft
+        name = "" if link.limit == "gN" else self.plant._names(link.limit)[link.column]
+        component = name if name and name[1:] != f"[{link.column}]" else link.column
+        stages = tuple(stage + link.lead - (link.field == "x") for stage in bound.stages)
+        return Bound(link.limit, bound.side, component, stages)  # type: ignore[arg-type]
+
+    def trajectory(self, z: np.ndarray, v: np.ndarray, signals: np.ndarray) -> tuple[np.ndarray, ...]:
+        """x, u and y over the whole horizon in the plant's units, from the QP's solution and the rows s."""
+        plant, states = self.plant, list(z)
+        for t in range(self.stages, self.horizon):
+            drift = at(self.drift, t) @ signals[min(t, len(signals) - 1)]
+            states.append(at(self.dynamics, t)[:, : self.n] @ states[-1] + drift)
+        z, u = np.array(states), v[self.sources()]
+        y = np.c_[z, np.vstack([u, u[-1]])] @ turned(self.model.outputs[:, : self.n + plant.nu])
+        return z[:, : plant.nx] + plant.x_op, u + plant.u_op, y + self.offset @ signals[0] + plant.y_op
+
+    def sources(self) -> np.ndarray:
+        """For each stage, the one at which its input is decided."""
+        return np.maximum.accumulate(np.arange(self.horizon) * self.moves)

@@ -1,0 +1,1 @@
+"""From matrices, a system or a transfer matrix to a sampled plant."""

@@ -1,0 +1,69 @@
+"""Reads the system objects of python-control and scipy.signal, without importing either."""
+
+import math
+from contextlib import suppress
+from typing import Any
+
+import numpy as np
+
+from ..._problem.arrays import positive_number, real_array
+from ..advice import warn
+from .transfer import Paths
+
+_LABELS = dict(inputs="input_labels", outputs="output_labels", states="state_labels")
+
+
+def is_system(value: Any) -> bool:
+    return hasattr(value, "dt") and not hasattr(value, "dtype")
+
+
+def _time_base(system: Any, dt: Any, continuous: Any) -> dict[str, Any]:
+    """scipy marks continuous time by None, and python-control by 0. True is an unknown sample time."""
+    families = {kind.__name__ for kind in type(system).__mro__}
+    if system.dt is None and "lti" not in families:
+        if continuous is None:
+            continuous = "dlti" not in families
+            warn(
+                f"the system has dt=None, which leaves open whether it is in continuous time, and is taken as "
+                f"{'continuous' if continuous else 'discrete'}. Pass continuous=True or False to say which."
+            )
+        return dict(continuous=continuous, dt=dt)
+    if continuous is not None:
+        raise ValueError("continuous must be left out when A is a system, which has its own")
+    own = None if system.dt is None or system.dt is True or system.dt == 0 else float(system.dt)
+    if own and dt is not None and not math.isclose(own, positive_number("dt", dt)):
+        raise ValueError(f"dt is {dt}, but the system is already discrete with dt = {own}")
+    return dict(continuous=not system.dt, dt=own or dt)
+
+
+def _paths(system: Any) -> Paths:
+    tops, bottoms = system.num, system.den
+    if isinstance(bottoms, np.ndarray) and bottoms.dtype != object:  # scipy's: one input, and one denominator
+        tops = np.atleast_2d(tops)[:, None]
+        bottoms = [[bottoms]] * len(tops)
+    return [
+        [(real_array("A", top).copy(), real_array("A", bottom).copy()) for top, bottom in zip(*row, strict=True)]
+        for row in zip(tops, bottoms, strict=True)
+    ]
+
+
+def _model(system: Any, delay_by_path: bool) -> dict[str, Any]:
+    if not hasattr(system, "A"):
+        if not (hasattr(system, "to_ss") and (hasattr(system, "num") or hasattr(system, "to_tf"))):
+            raise ValueError(f"A must be a matrix or a linear system, but got {type(system).__name__}")
+        # The states are its own package's if that can find them, so that they can be supplied.
+        realised = None
+        with suppress(NotImplementedError, ValueError):  # if a path is at fault, `realise` names it
+            realised = None if delay_by_path else system.to_ss()
+        if realised is None or realised.A.size == 0:
+            return dict(paths=_paths(system if hasattr(system, "num") else system.to_tf()))
+        return {name: getattr(realised, name) for name in "ABCD"} | dict(realised=True)
+    return {name: getattr(system, name) for name in "ABCD"}
+
+
+def read_system(system: Any, dt: Any, continuous: Any, delay_by_path: bool) -> dict[str, Any]:
+    """The keywords of `Plant` that a system stands for, with `paths` in place of matrices if we must realise it."""
+    model = _model(system, delay_by_path)
+    labels = {name: list(getattr(system, attribute, None) or ()) for name, attribute in _LABELS.items()}
+    named = {name: own for name, own in labels.items() if any(label[1:] != f"[{i}]" for i, label in enumerate(own))}
+    return model | _time_base(system, dt, continuous) | named

@@ -1,0 +1,130 @@
+"""What the kernels of a step work on. `formulation.py` explains z, v and the row of signals s."""
+
+from ..._jit.kernel import inline
+from ..._jit.record import Record, record_at
+from ..._jit.views import Floats, Floats2, Floats3, Ints, Ints2
+
+SAMPLE, PLAN_AGE = range(2)
+NO_PLAN = -1
+START, WIDTH, ROOM, COUNT, FIRST_SAMPLE, ADVANCES, TOUCHES = range(7)
+SIGNAL_COUNT, U_LIMITS, RATE_LIMITS = 5, 5, 7
+NO_CHANNEL = -1
+LOWER_AT, UPPER_AT, STRIDE, CHANNEL, COLUMN, LEAD, ROW = range(7)
+FIELDS = ("A", "B", "C", "D", "c", "q", "r", "qN")
+
+
+class Memory(Record):
+    """What lasts from sample to sample, in the plant's own units."""
+
+    clock: Ints  # SAMPLE, PLAN_AGE
+    past: Floats2  # inputs, the latest first
+    depth: int
+    plan: Floats2  # the inputs of the last step that was solved
+    estimate: Floats  # x and the disturbances at the last step
+    prior: Floats  # and their prediction for the coming one
+
+
+class Channels(Record):
+    """The rows of the signals and limits, in the order of `signals.CHANNELS`."""
+
+    table: Ints2  # for each: START ... TOUCHES, the fields of the QP that depend on it
+    count: int
+    values: Floats
+
+
+class Dynamics(Record):
+    nx: int
+    nu: int
+    ny: int
+    n: int  # of z
+    known: int  # disturbances
+    estimated: int
+    matrices: Floats3  # as in `AugmentedPlant`
+    last_matrix: int
+    outputs: Floats2
+    remembered: Ints2
+    x_op: Floats
+    u_op: Floats
+    y_op: Floats
+    point: Floats  # the present (z, u, d, estimated disturbances)
+
+
+class Observer(Record):
+    active: int
+    gain: Floats2
+    covariance: Floats2
+    innovation: Floats
+    scratch: Floats2  # (ny + 1, ny)
+
+
+class Steady(Record):
+    """The limited components of the steady target, where it has freedom to meet their limits."""
+
+    count: int
+    free: int
+    of_signals: Floats2
+    limits: Ints2  # channel and column
+    origins: Floats
+    multipliers: Floats
+
+
+class Maps(Record):
+    """From the signals to the QP's flat data."""
+
+    data: Floats
+    places: Ints2  # for each of FIELDS: its start, and its stride from stage to stage
+    stages: int
+    sources: Ints  # for each stage of the horizon, the one at which its input is decided
+    window: Floats2  # rows s
+    last_row: int
+    columns: int
+    origins: Floats  # of the signals' columns
+    pull: Floats3
+    last_stage_pull: int
+    terminal_pull: Floats3
+    links: Ints2  # LOWER_AT ... ROW, the mixed row or −1
+    link_count: int
+    link_origins: Floats
+    applies: Ints2  # by link and stage
+    row_offsets: Floats2
+    scratch: Floats
+    # Sets of the QP's fields, as bits
+    start_field: int
+    matrix_fields: int
+    linear_fields: int
+    drift_field: int
+    bound_fields: int
+    estimate_fields: int
+
+
+class Step(Record):
+    horizon: int
+    memory: Memory
+    channels: Channels
+    dynamics: Dynamics
+    observer: Observer
+    steady: Steady
+    maps: Maps
+    before: Floats  # the input applied last
+    planned_window: Floats2
+    inputs_at: int  # in a flat solution
+
+
+step_at = record_at(Step)
+
+
+@inline
+def value_of(step: Step, channel: int, column: int, stage: int, lead: int) -> float:
+    """What a channel holds for a stage, or if it advances, for the sample `lead` after that."""
+    entry, row = step.channels.table[channel], stage
+    if entry[ADVANCES]:
+        row += lead + step.memory.clock[SAMPLE] - entry[FIRST_SAMPLE]
+    return step.channels.values[entry[START] + min(row, entry[COUNT] - 1) * entry[WIDTH] + column]
+
+
+@inline
+def dot(left: Floats, right: Floats, count: int) -> float:
+    total = 0.0
+    for i in range(count):
+        total += left[i] * right[i]
+    return total

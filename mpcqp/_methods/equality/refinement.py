@@ -1,0 +1,158 @@
+"""More steps with the same factors, until the held rows' problem is solved as well as doubles allow.
+
+A plain step shrinks a row's gap by the ratio of its true stiffness to its penalty. That fails for the
+few directions that are far stiffer than expected: nearly parallel rows, a heavy last weight, heavy
+penalties that pull against each other. Conjugate gradients on the multipliers take those out.
+"""
+
+import math
+
+from ..._jit.kernel import inline, kernel
+from ..._jit.record import Record, vecs
+from ..._jit.team import parallel_for
+from ..._jit.vector import lane_sum, splat, where
+from ..._jit.views import Vecs2
+from ..._riccati.engine import newton_step
+from ..._riccati.rows import extend_to_rows
+from ..._riccati.stages import block_count, blocks_of
+from ..optimality.iterate import aim_start, clear_rows
+from ..qp import bounded_in, is_input, penalties_of, row_total
+from .newton import PENALTY, EqualityQp, assess_group, gap_of, judge_equality_qp, pull_rows, take_newton_step
+
+_MOST_REFINEMENTS = 10  # each gains a digit at least, or it is the last
+_SLOW = 0.1  # a plain step that leaves this share of the gap calls for conjugate ones
+_CONJUGATE_GAIN = 1e-16  # of the squared gap: eight digits, which is all that one factorisation holds
+
+
+class Refinement(Record):
+    eqp: EqualityQp
+    most_conjugate_steps: int
+    conjugate_steps: int  # since the pose
+    last_gap: float
+    last_remainder: float
+    value: Vecs2  # the direction of search
+    mu: Vecs2
+    costate: Vecs2
+
+
+def new_refinement(eqp: EqualityQp, most_conjugate_steps: int) -> Refinement:
+    stages = eqp.stages
+    blocks, rows = block_count(stages), stages.nx + stages.nu + stages.ng
+    direction = dict(value=vecs(blocks, rows), mu=vecs(blocks, rows), costate=vecs(blocks, stages.nx))
+    return Refinement(eqp=eqp, most_conjugate_steps=most_conjugate_steps, **direction)
+
+
+@inline
+def aim_of(tol: float) -> float:
+    """The relative violation, wrong sign or step that counts: far enough below `tol` to add up to less."""
+    return min(1e-2 * tol, 1e-10)
+
+
+@inline
+def remainder(eqp: EqualityQp) -> float:
+    """What is left to gain. Rows are held a hundred times as closely as they are tested, so that tests agree."""
+    return max(100.0 * eqp.gap, min(10.0 * eqp.point.errors.imbalance, max(eqp.move, eqp.point.errors.worst)))
+
+
+@inline
+def _step_on_gaps(eqp: EqualityQp) -> float:
+    """The plain step for the gaps alone. Returns the dual function's slope along it."""
+    stages, qp, ascent = eqp.stages, eqp.qp, splat(0.0)
+    for group in range(stages.groups):
+        first, end = blocks_of(stages, group)
+        clear_rows(stages.gradient, first, end, stages.nx + stages.nu)
+        clear_rows(stages.defect, first, end, stages.nx)
+        pull_rows(eqp, group)
+    newton_step(eqp.engine)
+    for group in range(stages.groups):
+        first, end = blocks_of(stages, group)
+        for b in range(first, end):
+            extend_to_rows(stages.rows, b, stages.step[b])
+            for k in range(bounded_in(qp, b)):
+                r = qp.bounded[k]
+                if not is_input(qp, r):
+                    gap = gap_of(eqp, b, r)
+                    ascent += gap * stages.weight[b, r] * (gap - stages.step[b, r])
+    return lane_sum(ascent)
+
+
+@inline
+def _turn_direction(refinement: Refinement, carried: float) -> float:
+    """Make it the step plus a share of the last direction. Returns the dual function's curvature along it."""
+    eqp, curvature = refinement.eqp, splat(0.0)
+    stages, qp = eqp.stages, eqp.qp
+    for group in range(stages.groups):
+        first, end = blocks_of(stages, group)
+        if carried == 0.0:
+            clear_rows(refinement.value, first, end + 1, row_total(qp))
+            clear_rows(refinement.mu, first, end, row_total(qp))
+            clear_rows(refinement.costate, first, end + 1, stages.nx)
+        for b in range(first, end + 1):
+            for r in range(stages.nx + stages.nu + stages.rows.count[b] if b < end else stages.nx):
+                refinement.value[b, r] = stages.step[b, r] + carried * refinement.value[b, r]
+            for i in range(stages.nx):
+                refinement.costate[b, i] = stages.costate[b, i] + carried * refinement.costate[b, i]
+            for k in range(bounded_in(qp, b) if b < end else 0):
+                r = qp.bounded[k]
+                if not is_input(qp, r):
+                    mu = stages.weight[b, r] * (gap_of(eqp, b, r) - stages.step[b, r]) + carried * refinement.mu[b, r]
+                    l2 = penalties_of(qp, b, r)[1]
+                    give = where((abs(eqp.status[b, r]) == 2.0) & (l2 > 0.0), mu / l2, 0.0)
+                    refinement.mu[b, r], curvature = mu, curvature + mu * (refinement.value[b, r] + give)
+    return lane_sum(curvature)
+
+
+@kernel
+def _add_rows(target: Vecs2, length: float, source: Vecs2, first: int, end: int, rows: int) -> None:
+    for b in range(first, end):
+        for r in range(rows):
+            target[b, r] += length * source[b, r]
+
+
+@kernel
+def _close_gaps(refinement: Refinement) -> None:
+    """Conjugate gradients on the dual function, with the plain step as the preconditioner."""
+    eqp, point = refinement.eqp, refinement.eqp.point
+    stages, rows = eqp.stages, row_total(eqp.qp)
+    first_ascent = last_ascent = 0.0
+    aim_start(point, False)
+    while refinement.conjugate_steps < refinement.most_conjugate_steps:
+        refinement.conjugate_steps += 1
+        ascent = _step_on_gaps(eqp)
+        first_ascent = max(first_ascent, ascent)
+        if not ascent > _CONJUGATE_GAIN * first_ascent:
+            break
+        length = ascent / _turn_direction(refinement, ascent / last_ascent if last_ascent > 0.0 else 0.0)
+        if not 0.0 < length < PENALTY:  # no curvature within the digits of the step: the rows contradict each other
+            refinement.conjugate_steps = refinement.most_conjugate_steps
+            break
+        for group in range(stages.groups):
+            first, end = blocks_of(stages, group)
+            _add_rows(point.value, length, refinement.value, first, end + 1, rows)
+            _add_rows(point.mu, length, refinement.mu, first, end, rows)
+            _add_rows(point.costate, length, refinement.costate, first, end + 1, stages.nx)
+        last_ascent = ascent
+    parallel_for(eqp.qp.team, assess_group, eqp, stages.groups)
+    judge_equality_qp(eqp)
+
+
+@kernel
+def refine(refinement: Refinement, is_final: bool) -> bool:
+    """Take one more step and say so, unless there is nothing to gain. Only a final set gets conjugate steps."""
+    eqp, aim = refinement.eqp, aim_of(refinement.eqp.qp.tol)
+    if eqp.refinements == 0:
+        refinement.conjugate_steps, refinement.last_gap, refinement.last_remainder = 0, math.inf, math.inf
+    left = remainder(eqp)
+    if not aim < left < math.inf or eqp.error == math.inf or eqp.refinements == _MOST_REFINEMENTS:
+        return False
+    is_slow = eqp.gap > max(_SLOW * refinement.last_gap, aim)
+    if is_final and is_slow and refinement.conjugate_steps < refinement.most_conjugate_steps:
+        _close_gaps(refinement)
+        left = math.inf
+    elif not left < 0.5 * refinement.last_remainder:
+        return False
+    refinement.last_gap, refinement.last_remainder = eqp.gap, left
+    if not eqp.qp.inputs_only:
+        parallel_for(eqp.qp.team, pull_rows, eqp, eqp.stages.groups)
+    take_newton_step(eqp, eqp.refinements + 1)
+    return True

@@ -1,0 +1,1 @@
+"""Many cold solves in one call, for `solve_batch` and the layers."""

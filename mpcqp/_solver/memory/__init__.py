@@ -1,0 +1,1 @@
+"""The records that a solve works on: which to build, and building them."""

@@ -1,0 +1,98 @@
+"""Builds the records that a solve works on, and maps the problem's fields into them."""
+
+import math
+from functools import lru_cache
+
+import numpy as np
+
+from ..._jit.record import addresses, ints, zeros
+from ..._jit.team import Team, new_team, scratch_for
+from ..._linalg.sparse import new_pattern
+from ..._methods import driver
+from ..._methods.qp import ARRAYS, L1, L2, LOWER, UPPER, Qp
+from ..._methods.units import new_units
+from ..._problem.fields import BITS, FIELDS, Structure
+from ..._riccati.engine import new_engine
+from ..._riccati.layout import Layout
+from ..._riccati.rows import new_rows
+from ..._riccati.stage_arrays import new_stage_array
+from ..._riccati.stages import new_stages
+from ..settings import METHODS, Settings
+from .planning import Plan, dual_limits
+
+_ARRAY_FIELDS = dict(
+    dynamics=("A", "B"),
+    hessian=("Q", "S", "R", "QN"),
+    rows=("C", "D", "CN"),
+    linear=("q", "r", "qN"),
+    drift=("c",),
+    bounds=tuple(name for name, field in FIELDS.items() if field.kind in ("lower", "upper")),
+    penalties=tuple(name for name, field in FIELDS.items() if field.kind == "penalty"),
+)
+_ARRAY_OF = {name: array for array, names in _ARRAY_FIELDS.items() for name in names}
+ARRAY_BITS = {array: sum(BITS[name] for name in names) for array, names in _ARRAY_FIELDS.items()}
+
+
+@lru_cache(maxsize=256)
+def _transfers(structure: Structure) -> np.ndarray:
+    """The lines that `model._transfer` reads."""
+    N, nx, nu, ng, _ = structure.sizes
+    nz = nx + nu
+    running, following, last = (0, N), (1, N + 1), (N, N + 1)
+    corners = dict(
+        A=(0, 0), B=(0, nx), c=(0, 0), Q=(0, 0), S=(0, nx), R=(nx, nx), q=(0, 0), r=(0, nx), C=(0, 0), D=(0, nx)
+    )
+    pieces = [(name, *corner, running, False) for name, corner in corners.items()]
+    pieces += [("S", nx, 0, running, True), ("CN", ng, 0, last, False)]
+    pieces += [(name, 0, 0, last, False) for name in ("QN", "qN")]
+    for prefix, left, stages in (("x", 0, following), ("u", nx, running), ("g", nz, running), ("gN", nz + ng, last)):
+        for suffix, top in (("min", LOWER), ("max", UPPER), ("soft_l1", L1), ("soft_l2", L2)):
+            if f"{prefix}_{suffix}" in FIELDS:
+                pieces.append((f"{prefix}_{suffix}", top, left, stages, False))
+    lines = []
+    for name, top, left, stages, transposed in pieces:
+        rows, columns = (1, *structure.sizes.of(name))[-2:]
+        shape, strides = ((columns, rows), (1, columns)) if transposed else ((rows, columns), (columns, 1))
+        source = structure.slices[name].start, rows * columns * (name in structure.varying), *strides
+        lines.append((BITS[name], ARRAYS.index(_ARRAY_OF[name]), top, left, *stages, *shape, *source))
+    return ints(lines)
+
+
+def _new_qp(structure: Structure, layout: Layout, team: Team, tol: float) -> Qp:
+    _, nx, nu, ng, nf = structure.sizes
+    nz, rows = nx + nu, nx + nu + ng + nf
+    varies = {name: not structure.varying.isdisjoint(fields) for name, fields in _ARRAY_FIELDS.items()}
+    shapes = dict(
+        dynamics=(nx, nz), hessian=(nz, nz), linear=(1, nz), drift=(1, nx), bounds=(2, rows), penalties=(2, rows)
+    )
+    arrays = {name: new_stage_array(layout, varies[name], *shape) for name, shape in shapes.items()}
+    bounds, mixed = arrays["bounds"].values, new_rows(layout, varies["rows"], ng, nf, nz)
+    bounds[:, LOWER], bounds[:, UPPER] = -math.inf, math.inf
+    transfers = _transfers(structure)
+    return Qp(
+        team=team,
+        stages=new_stages(layout, arrays["dynamics"], arrays["hessian"], mixed, zeros(nx)),
+        dynamics_pattern=new_pattern(nx, nz),
+        hessian_pattern=new_pattern(nz, nz),
+        nothing=new_stage_array(layout, False, 1, nz),
+        x0=zeros(nx),
+        units=new_units(nz, rows),
+        tol=tol,
+        arrays=addresses(arrays.get(name, mixed.matrix) for name in ARRAYS),
+        transfers=transfers,
+        transfer_count=len(transfers),
+        bounded=zeros(rows, dtype=np.int64),
+        is_soft=zeros(rows, dtype=np.int64),
+        scratch=scratch_for(team, 3 * nz),
+        **{name: arrays[name] for name in ("linear", "drift", "bounds", "penalties")},
+    )
+
+
+def new_work(structure: Structure, chosen: Plan, settings: Settings) -> driver.Work:
+    layout, sizes, team = chosen.layout, structure.sizes, new_team(chosen.threads, chosen.seconds_per_iteration)
+    qp = _new_qp(structure, layout, team, settings.tol)
+    # The active-set method alone is given room to change every bound several times.
+    max_iter = settings.max_iter or 300 + (10 * layout.count * sizes.nu if settings.method == "active_set" else 0)
+    engine, loss = new_engine(qp.stages, chosen.levels, team), new_stage_array(layout, True, 1, sizes.nx + sizes.nu)
+    limits = dual_limits(sizes, settings, chosen)
+    return driver.new_work(qp, engine, loss, METHODS.index(settings.method), max_iter, limits)
