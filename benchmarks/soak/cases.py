@@ -19,7 +19,7 @@ import mpcqp
 
 from ..modelling import DEFAULTS, in_other_units, moved, with_bystander
 from ..problems import Fields
-from .judges import Truth, judge
+from .judges import Truth, judge, judge_figures
 from .kinds import SHARES
 from .stages import Answer, Stages, by_stage
 
@@ -60,17 +60,27 @@ class Case:
         return self.solver().solve(self.warm_start)
 
     def in_plain_terms(self, solution: mpcqp.Solution) -> Answer:
-        (X, U, cost), nx, status = self.units, self.plain.nx, solution.status.value
-        x = solution.x[:, :nx] / X - (0 if status == "unbounded" else self.offset)
-        forces = dict(x_mu=solution.mu_x[:, :nx] * X, u_mu=solution.mu_u * U, g_mu=solution.mu_g, gN_mu=solution.mu_gN)
-        costate, mu = solution.costate[:, :nx] * X / cost, self.plain.table(forces, "mu") / cost
-        return Answer(status, by_stage(x, solution.u / U), costate, mu, solution.explain())
+        return _answer(self.plain, solution, self.units, self.offset)._replace(explanation=solution.explain())
 
     def verdict(self, solution: mpcqp.Solution | None = None) -> tuple[str, str | None]:
         """The status, and what is false about the answer, if anything."""
-        answer = self.in_plain_terms(solution or self.solve())
-        limit = _LIMIT if self.guise == "plain" else _LIMIT_IN_DISGUISE
-        return answer.status, judge(self.plain, self.truth, answer, limit)
+        solution = solution or self.solve()
+        answer, is_plain = self.in_plain_terms(solution), self.guise == "plain"
+        blur = 4 * np.spacing(np.abs(self.offset).max())  # far from the origin, a state and its bound are both rounded
+        fault = judge(self.plain, self.truth, answer, _LIMIT if is_plain else _LIMIT_IN_DISGUISE, blur)
+        if not fault and answer.status not in ("infeasible", "unbounded"):
+            posed = self.plain if is_plain else Stages(self.fields)
+            with np.errstate(all="ignore"):
+                fault = judge_figures(posed, answer if is_plain else _answer(posed, solution), solution)
+        return answer.status, fault
+
+
+def _answer(stages: Stages, solution: mpcqp.Solution, units: Any = (1.0, 1.0, 1.0), offset: Any = 0.0) -> Answer:
+    (X, U, cost), nx, status = units, stages.nx, solution.status.value
+    x = solution.x[:, :nx] / X - (0 if status == "unbounded" else offset)
+    forces = dict(x_mu=solution.mu_x[:, :nx] * X, u_mu=solution.mu_u * U, g_mu=solution.mu_g, gN_mu=solution.mu_gN)
+    costate, mu = solution.costate[:, :nx] * X / cost, stages.table(forces, "mu") / cost
+    return Answer(status, by_stage(x, solution.u / U), costate, mu)
 
 
 @lru_cache(maxsize=1)

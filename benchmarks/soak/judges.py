@@ -4,11 +4,16 @@ from typing import NamedTuple
 
 import numpy as np
 
+import mpcqp
+
 from ..reference import least_violation
 from .named_bounds import only_named
 from .stages import Answer, Stages, times
 
-INPUT_LIMIT = 1e-4  # the root of the tolerance: what a KKT error leaves open at a degenerate optimum
+TOL = 1e-8  # the solver's default
+_FIRST_INPUT_LIMIT = 100 * TOL  # as docs/statuses.md promises
+_LATER_INPUT_LIMIT = 1e-4  # where active rows are nearly dependent, the rounding of planted data moves them by 1e-5
+_ROUNDING = 1e-12  # of its terms: what the judge's own sums may be off by
 _RAY_LIMIT = 1e-6  # the residual of a certificate, beside its size
 _REACH = 1e8  # a proof must rule out trajectories this many times larger than x0, the drift and all bounds
 _LP_NOISE = 1e-10  # the tolerance that the LP solver is given
@@ -22,35 +27,56 @@ class Truth(NamedTuple):
     u: np.ndarray | None = None
 
 
-def kkt_error(stages: Stages, answer: Answer) -> float:
-    """The largest relative residual of stationarity, the dynamics, the bounds and complementarity."""
+def kkt_residuals(stages: Stages, answer: Answer, blur: float = 0.0) -> np.ndarray:
+    """The relative primal and dual residuals and complementarity, if states are known only to within `blur`."""
     z, mu, rows = answer.z, answer.mu, times(stages.G, answer.z)
     terms = np.array([times(stages.H, z), stages.h, *stages.reactions(answer.costate, mu)])
     dual, primal, size = 1 + abs(terms).max(), 1 + abs(rows), 1 + abs(z[:, : stages.nx])
     size[1:] += times(abs(stages.F), abs(z[:-1]))
     below, above = stages.lower - rows, rows - stages.upper
     excess = np.maximum(np.maximum(below, above), 0)
-    errors = [
-        abs(terms[0] + terms[1] - terms[2:].sum(0)) / dual,
-        abs(stages.defects(z) - stages.drift) / size,
-        np.minimum(np.where(mu > 0, -below, -above) / primal, 1) * abs(mu) / dual,
-        np.where(stages.soft, 0, excess / primal),
-    ]
+    violation = max(
+        (abs(stages.defects(z) - stages.drift) / size).max(), np.where(stages.soft, 0, excess / primal).max()
+    )
+    stationarity = abs(terms[0] + terms[1] - terms[2:].sum(0)) - blur * abs(stages.H).sum(2)
+    complementarity = np.minimum(np.where(mu > 0, -below, -above) / primal, 1) * abs(mu) / dual
     if stages.soft.any():  # a multiplier is at most the penalty's slope, and equals it beyond the bound
         slope = stages.l1 + stages.l2 * excess
         short = slope - np.where(excess > 0, np.sign(below) * mu, abs(mu))
-        mismatch = np.maximum(-short, short * np.minimum(excess / primal, 1))
-        errors.append(stages.soft * mismatch / (dual + slope + stages.l2 * primal))
-    return float(np.max([error.max() for error in errors]))
+        mismatch = np.maximum(-short, short * np.minimum(excess / primal, 1)) - blur * stages.l2 * abs(stages.G).sum(2)
+        complementarity = np.maximum(complementarity, stages.soft * mismatch / (dual + slope + stages.l2 * primal))
+    return np.array([violation, stationarity.max() / dual, complementarity.max()])
 
 
-def _judge_solved(stages: Stages, truth: Truth, answer: Answer, limit: float) -> str | None:
+def judge_figures(stages: Stages, answer: Answer, solution: mpcqp.Solution) -> str | None:
+    """Whether the objective and the residuals that come with an iterate are its own. All is in the user's terms."""
+    z, rows = answer.z, times(stages.G, answer.z)
+    excess = np.maximum(np.maximum(stages.lower - rows, rows - stages.upper), 0)
+    slope = stages.l1 + stages.l2 * excess / 2
+    objective = (z * (times(stages.H, z) / 2 + stages.h)).sum() + (slope * excess).sum()
+    size = (abs(z) * (times(abs(stages.H), abs(z)) + abs(stages.h))).sum() + (
+        slope * times(abs(stages.G), abs(z))
+    ).sum()
+    if not abs(solution.objective - objective) <= _ROUNDING * size:
+        return "another objective than its trajectory's"
+    reported = np.array([solution.primal_residual, solution.dual_residual, solution.complementarity])
+    if answer.status == "solved" and not reported.max() <= TOL:
+        return "solved, but with residuals above tol"
+    # The solver divides by these scales or by smaller ones, so it may report more, but never less.
+    if not (kkt_residuals(stages, answer) <= 2 * reported + TOL).all():
+        return "smaller residuals than its trajectory's"
+    return None
+
+
+def _judge_solved(stages: Stages, truth: Truth, answer: Answer, limit: float, blur: float) -> str | None:
     if truth.bounded is False:
         return "solved, but unbounded by construction"
-    if not kkt_error(stages, answer) <= limit:
+    if not kkt_residuals(stages, answer, blur).max() <= limit:
         return "solved, but not by the KKT conditions"
-    if truth.u is not None and abs(answer.z[:-1, stages.nx :] - truth.u).max() > INPUT_LIMIT * (1 + abs(truth.u).max()):
-        return "solved, but not with the planted inputs"
+    if truth.u is not None:
+        errors = abs(answer.z[:-1, stages.nx :] - truth.u) / (1 + abs(truth.u).max())
+        if errors[0].max() > _FIRST_INPUT_LIMIT or errors.max() > _LATER_INPUT_LIMIT:
+            return "solved, but not with the planted inputs"
     return None
 
 
@@ -112,11 +138,11 @@ def _judge_unbounded(stages: Stages, truth: Truth, answer: Answer) -> str | None
     return None
 
 
-def judge(stages: Stages, truth: Truth, answer: Answer, limit: float) -> str | None:
+def judge(stages: Stages, truth: Truth, answer: Answer, limit: float, blur: float = 0.0) -> str | None:
     """`limit` is the KKT error that "solved" may have. The other statuses promise only a finite iterate in bounds."""
     with np.errstate(all="ignore"):  # NaN fails every test
         if answer.status == "solved":
-            return _judge_solved(stages, truth, answer, limit)
+            return _judge_solved(stages, truth, answer, limit, blur)
         if answer.status == "infeasible":
             return _judge_infeasible(stages, truth, answer)
         if answer.status == "unbounded":

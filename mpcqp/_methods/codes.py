@@ -1,7 +1,9 @@
-"""The numbers that stand for methods, outcomes and starts."""
+"""The numbers that stand for methods, statuses, starts and the outcomes of an iteration."""
 
 AUTO, ACTIVE_SET, INTERIOR_POINT = range(3)
-SOLVED, INFEASIBLE, UNBOUNDED, ITERATION_LIMIT, TIME_LIMIT, INACCURATE, RUNNING = range(7)
-NEARLY_SOLVED, DECLINED = range(7, 9)
-"""What a method can tell the driver: that the active set is worth a guess, or that the problem does not suit it."""
 COLD, WARM, SHIFTED = range(3)
+SOLVED, INFEASIBLE, UNBOUNDED, ITERATION_LIMIT, TIME_LIMIT, INACCURATE, RUNNING = range(7)
+# An iteration never ends as SOLVED, which only the driver decides. Besides the other statuses, it may report:
+CONVERGED = 7  # a result, ready for the test of acceptance
+NEARLY_CONVERGED = 8  # an interior iterate whose active set is worth a guess
+DECLINED = 9  # a problem that does not suit the method

@@ -1,8 +1,13 @@
-"""A solve, one iteration at a time: which method runs, and when it hands over.
+"""A solve, one iteration at a time: which method runs, when it hands over, and how the solve ends.
 
 The phases come in one order, and a solve may begin at any of the first three:
 
-    dual method → active set → interior point ⇄ exact finish
+    dual active set → active set → interior point ⇄ exact finish
+                                         ↓
+                                    feasibility
+
+The last is the interior-point method without the linear cost. It follows the discovery of a descent ray, which
+shows that the cost is unbounded only if there is a feasible point to follow it from.
 """
 
 import math
@@ -13,18 +18,27 @@ from .._jit.team import Team, parallel_for
 from .._riccati.engine import Engine, use_tree
 from .._riccati.stage_arrays import StageArray
 from .._riccati.stages import mark_stale
-from .active_set.method import ActiveSetMethod, active_set_iteration, choose_move, is_wandering, start_active_set
+from .active_set.method import (
+    ActiveSetMethod,
+    active_set_iteration,
+    carry_on_alone,
+    choose_move,
+    is_improving,
+    is_wandering,
+    start_active_set,
+)
 from .active_set.shift import shift_working_set
 from .active_set.working_set import CLEAR, KEEP, WorkingSet, new_working_set, test_bounds
 from .codes import (
     ACTIVE_SET,
     COLD,
+    CONVERGED,
     DECLINED,
     INACCURATE,
     INFEASIBLE,
     INTERIOR_POINT,
     ITERATION_LIMIT,
-    NEARLY_SOLVED,
+    NEARLY_CONVERGED,
     RUNNING,
     SHIFTED,
     SOLVED,
@@ -41,27 +55,28 @@ from .interior_point.method import (
     start_interior_point,
     typical_curvature,
 )
+from .optimality.acceptance import error_of
 from .optimality.iterate import Iterate, clear_group, copy_group, copy_rows, new_iterate
 from .optimality.residuals import check, clip_inputs
 from .qp import Qp, row_total
 
-PHASES = ("dual active set", "active set", "interior start", "interior point", "exact finish")
-_DUAL, _GUESSING, _STARTING, _INTERIOR, _FINISHING = range(5)
+_PHASES = ("dual active set", "active set", "interior point", "exact finish", "feasibility")
+_DUAL, _PRIMAL_DUAL, _INTERIOR, _FINISH, _FEASIBILITY = range(1, 6)
 
 # Iterations that the active-set method gets: about as long as the interior-point method would take.
 _INPUT_ALLOWANCE, _GENERAL_ALLOWANCE = 30, 16
 _MOST_COLD_CHANGES, _MOST_WARM_CHANGES = 2, 32  # of state and mixed rows at once: more seldom settle
 # A finish goes on only while few rows are wrong and they get fewer: else another interior-point step gains more.
 _FINISH_ALLOWANCE, _FINISH_CHANGES = 3, 6
+_DECLINE_TEST = 1.0
 
 
 class Info(Record):
     status: int
-    phase: int
-    last_phase: int
-    started: int  # COLD, WARM or SHIFTED
-    method: int  # the one to report
-    on_tree: int  # ... and the engine
+    phase: int  # that of the next iteration
+    route: int  # the phases that have run, as octal digits
+    start: int  # COLD, WARM or SHIFTED
+    on_tree: int  # whether the last iteration ran on the tree engine
     iterations: int
     allowance: int  # iterations left to the active-set method in this phase
     recent_level: float  # the size of the last few solutions; 0 if cold
@@ -94,7 +109,7 @@ def new_work(
         qp=qp,
         engine=engine,
         working=working,
-        active_set=ActiveSetMethod(working=working, ray=ray, stands_alone=method == ACTIVE_SET),
+        active_set=ActiveSetMethod(working=working, ray=ray),
         dual=new_dual_method(working, *dual_limits),
         interior=InteriorPointMethod(
             barrier=new_barrier(qp, engine), best=new_iterate(qp), farkas=new_iterate(qp), ray=ray
@@ -105,33 +120,43 @@ def new_work(
     )
 
 
+def route_of(work: Work) -> list[str]:
+    return [_PHASES[int(digit) - 1] for digit in f"{work.info.read('route'):o}".lstrip("0")]
+
+
+@inline
+def _last_phase(info: Info) -> int:
+    return info.route & 7
+
+
+@inline
+def method_that_ran(info: Info) -> int:
+    """The exact finish counts as part of the interior-point method."""
+    return INTERIOR_POINT if _last_phase(info) >= _INTERIOR else ACTIVE_SET
+
+
 @inline
 def _first_phase(work: Work, warm: bool) -> int:
     qp = work.qp
     if work.method == ACTIVE_SET:
-        return _GUESSING
+        return _PRIMAL_DUAL
     if not warm and (work.method == INTERIOR_POINT or not qp.units.quadratic):
-        return _STARTING
+        return _INTERIOR
     suits_dual = work.dual.candidates.capacity > 0 and qp.units.quadratic and not qp.inputs_only
-    return _DUAL if suits_dual else _GUESSING
+    return _DUAL if suits_dual else _PRIMAL_DUAL
 
 
 @kernel
 def begin(work: Work, start: int) -> None:
-    info, qp, working, central = work.info, work.qp, work.working, work.interior.barrier.point
+    info, qp, working, interior = work.info, work.qp, work.working, work.interior
     warm = start != COLD and info.warm != 0
-    info.status, info.iterations, info.warm = RUNNING, 0, 0
-    info.method = INTERIOR_POINT if work.method == INTERIOR_POINT else ACTIVE_SET
-    info.phase, info.allowance = (
-        _first_phase(work, warm),
-        _INPUT_ALLOWANCE if qp.inputs_only else _GENERAL_ALLOWANCE,
-    )
+    info.status, info.iterations, info.route, info.warm = RUNNING, 0, 0, 0
+    info.phase, info.allowance = _first_phase(work, warm), _INPUT_ALLOWANCE if qp.inputs_only else _GENERAL_ALLOWANCE
     info.recent_level = max(work.result.scales.level, 0.5 * info.recent_level) if warm else 0.0
-    working.point.scales.least_level = central.scales.least_level = work.interior.best.scales.least_level = (
-        info.recent_level
-    )
+    for point in (working.point, interior.barrier.point, interior.best):
+        point.scales.least_level = info.recent_level
     work.engine.factorisations = work.dual.free.engine.factorisations = 0
-    work.result, work.interior.least_error, central.linear = working.point, math.inf, qp.linear
+    work.result, interior.barrier.point.linear = working.point, qp.linear
     use_tree(work.engine, True)
     if not warm:
         qp.units.level = 1.0
@@ -140,130 +165,131 @@ def begin(work: Work, start: int) -> None:
         mark_stale(work.dual.free.stages)
         work.dual.is_new = 1
     elif start == SHIFTED:
-        shift_working_set(working, info.started == SHIFTED)
-    info.started = start if warm else COLD
+        shift_working_set(working, info.start == SHIFTED)
+    info.start = start if warm else COLD
     start_active_set(work.active_set, KEEP if warm else CLEAR, True, warm and not qp.inputs_only)
     start_dual_method(work.dual)
 
 
 @kernel
-def _hand_over_group(work: Work, group: int) -> None:
+def _adopt_group(work: Work, group: int) -> None:
     guess_statuses(work.interior.barrier, work.working.status, group)
     copy_group(work.working.point, work.result, group)
 
 
 @kernel
-def _hand_over(work: Work) -> None:
-    """Make the interior-point method's result the active-set method's, with a guess of its set."""
-    parallel_for(work.team, _hand_over_group, work, work.qp.stages.groups)
+def _guess_working_set(work: Work) -> None:
+    """From the interior-point method's result: for the exact finish, or for the next warm start."""
+    parallel_for(work.team, _adopt_group, work, work.qp.stages.groups)
     for r in range(row_total(work.qp)):
         work.working.eqp.penalty[r] = PENALTY * typical_curvature(work.interior.barrier, r)
 
 
 @kernel
-def _judge_result(work: Work) -> None:
-    """Clip its inputs and find its true residuals. One that has overflowed is replaced by zeros."""
-    result, groups = work.result, work.qp.stages.groups
-    for is_replaced in range(2):
-        for group in range(groups):
-            if is_replaced or work.info.iterations == 0:
+def _take_best_iterate(work: Work) -> None:
+    """Make it the result, with its inputs clipped and its errors true. One that has overflowed becomes zeros."""
+    interior = work.interior
+    if _last_phase(work.info) >= _INTERIOR:
+        work.result = interior.best if interior.least_error < math.inf else interior.barrier.point
+    result = work.result
+    result.linear = work.qp.linear
+    for has_overflown in range(2):
+        for group in range(work.qp.stages.groups):
+            if has_overflown or work.info.iterations == 0:
                 clear_group(result, group)
             clip_inputs(result, group)
         for i in range(work.qp.stages.nx):
             result.value.by_lane[0, i, 0] = work.qp.x0[i]
         check(result)
-        if result.errors.worst < math.inf:
+        if result.errors.residual < math.inf:
             break
 
 
 @kernel
-def conclude(work: Work, status: int) -> None:
-    """End a solve that no exact test did, with the best iterate, or the proof that there is no solution."""
+def give_up(work: Work, status: int) -> None:
+    """End without a solution: with the best iterate, or with the proof that there is none."""
     info, interior, qp = work.info, work.interior, work.qp
-    keeps_set = info.phase <= _GUESSING and info.iterations > 0 and work.working.point.errors.dynamics <= qp.tol
-    interior.barrier.point.linear = qp.linear
-    if info.last_phase >= _INTERIOR:
-        work.result = interior.best if interior.least_error < math.inf else interior.barrier.point
-    _judge_result(work)
-    errors = work.result.errors
-    if status == SOLVED:
-        status = SOLVED if errors.worst <= qp.tol else INACCURATE
-        _hand_over(work)
-    elif status in (INFEASIBLE, UNBOUNDED):
-        proof, blocks = (
-            interior.farkas if status == INFEASIBLE else interior.ray,
-            qp.stages.groups * (qp.stages.length + 1),
-        )
+    is_cut_short = status != INACCURATE and info.phase <= _PRIMAL_DUAL and info.iterations > 0
+    info.status, info.warm = status, is_cut_short and status != UNBOUNDED and work.result.errors.dynamics <= qp.tol
+    _take_best_iterate(work)
+    if status in (INFEASIBLE, UNBOUNDED):
+        proof, errors = interior.farkas if status == INFEASIBLE else interior.ray, work.result.errors
         if status == INFEASIBLE:
-            copy_rows(proof.value, work.result.value, 0, blocks, row_total(qp))
+            copy_rows(proof.value, work.result.value, 0, qp.stages.groups * (qp.stages.length + 1), row_total(qp))
         work.result, proof.errors, errors.objective = proof, errors, math.inf if status == INFEASIBLE else -math.inf
-    info.status = status
-    info.warm = status == SOLVED or (keeps_set and status != INACCURATE and status != UNBOUNDED)
+
+
+@inline
+def _iterate(work: Work) -> int:
+    """One iteration of the present phase. A method that has converged leaves its result judged."""
+    info, phase, before = work.info, work.info.phase, _last_phase(work.info)
+    info.route = info.route if phase == before else 8 * info.route + phase
+    info.iterations += phase != _FINISH
+    if phase == _DUAL:
+        outcome = dual_iteration(work.dual)
+        work.dual.is_new = 0
+    elif phase in (_PRIMAL_DUAL, _FINISH):
+        work.result, info.allowance = work.working.point, info.allowance - 1
+        outcome = active_set_iteration(work.active_set)
+    else:
+        work.result = work.interior.barrier.point
+        if before == _FINISH:  # it has used the engine's arrays
+            check(work.result)
+        elif before != phase:
+            work.result.linear = work.qp.nothing if phase == _FEASIBILITY else work.qp.linear
+            start_interior_point(work.interior)
+        outcome = interior_point_iteration(work.interior)
+        if outcome == CONVERGED and phase == _INTERIOR:
+            _take_best_iterate(work)
+    info.on_tree = work.engine.on_tree if phase != _DUAL else 0
+    return outcome
 
 
 @inline
 def _is_struggling(work: Work) -> bool:
     """Changing all wrong rows at once works for inputs, but seldom for many state constraints."""
-    qp, working, is_cold = work.qp, work.working, work.info.started == COLD
+    qp, working = work.qp, work.working
     changes = working.changes if qp.has_equalities else working.general_changes  # held inputs can contradict those
-    is_lost = is_wandering(work.active_set) or changes > (_MOST_COLD_CHANGES if is_cold else _MOST_WARM_CHANGES)
-    return (is_lost and not qp.inputs_only) or work.info.allowance <= 0
+    most = _MOST_COLD_CHANGES if work.info.start == COLD else _MOST_WARM_CHANGES
+    return ((is_wandering(work.active_set) or changes > most) and not qp.inputs_only) or work.info.allowance <= 0
 
 
 @inline
-def _run_dual_method(work: Work) -> int:
-    info, working = work.info, work.working
-    outcome = dual_iteration(work.dual)
-    info.on_tree = work.dual.is_new = 0
+def _hand_over(work: Work, outcome: int) -> int:
+    """After an iteration that gave no solution: choose the next phase, or return the status to give up with."""
+    info, phase, errors = work.info, work.info.phase, work.result.errors
+    has_failed = outcome != RUNNING
+    if work.method == ACTIVE_SET:
+        return carry_on_alone(work.active_set, outcome == CONVERGED) if has_failed else RUNNING
     if outcome == DECLINED:
-        info.phase = _GUESSING
-        if info.started == COLD:  # it has solved for the empty set, so the active-set method can go on from there
-            test_bounds(working)
+        info.phase = _PRIMAL_DUAL
+        if info.start == COLD:  # the dual method has solved for the empty set, which is the other's first iteration
+            test_bounds(work.working)
             choose_move(work.active_set)
-            info.phase = _STARTING if _is_struggling(work) else _GUESSING
-    elif outcome == INACCURATE:
-        info.phase = _STARTING
-    return outcome if outcome == SOLVED else RUNNING
-
-
-@inline
-def _run_active_set(work: Work) -> int:
-    info, working = work.info, work.working
-    fewest_changes = work.active_set.fewest_changes
-    outcome = active_set_iteration(work.active_set)
-    info.allowance, info.on_tree = info.allowance - 1, work.engine.on_tree
-    if outcome == SOLVED or work.active_set.stands_alone:
-        work.result = working.point
-        return outcome
-    if info.phase == _GUESSING:
-        if outcome != RUNNING or _is_struggling(work):
-            info.phase = _STARTING
-    elif outcome != RUNNING or info.allowance <= 0 or working.changes >= min(fewest_changes, _FINISH_CHANGES):
-        info.phase = _INTERIOR  # the finish is given up
-        check(work.interior.barrier.point)
-    return RUNNING
-
-
-@inline
-def _run_interior_point(work: Work) -> int:
-    info, qp, point = work.info, work.qp, work.interior.barrier.point
-    if info.phase == _STARTING:
-        info.method, info.phase, work.result = INTERIOR_POINT, _INTERIOR, point
-        start_interior_point(work.interior)
-    outcome = interior_point_iteration(work.interior)
-    info.on_tree = work.engine.on_tree
-    if point.linear.address != qp.linear.address:  # a descent ray is known; is there a point to follow it from?
-        if outcome != INFEASIBLE and max(point.errors.violation, point.errors.dynamics) <= qp.tol:
-            return UNBOUNDED
-    elif outcome == UNBOUNDED and not qp.inputs_only:
-        point.linear, info.phase = qp.nothing, _STARTING
-        return RUNNING
-    elif outcome == NEARLY_SOLVED:
-        work.result = point
-        _hand_over(work)
+            info.phase = _INTERIOR if _is_struggling(work) or _DECLINE_TEST < 1.0 else _PRIMAL_DUAL
+    elif phase == _DUAL:
+        info.phase = _INTERIOR if has_failed else _DUAL
+    elif phase == _PRIMAL_DUAL:
+        info.phase = _INTERIOR if has_failed or _is_struggling(work) else _PRIMAL_DUAL
+    elif phase == _FINISH:
+        is_gaining = is_improving(work.active_set) and work.working.changes < _FINISH_CHANGES and info.allowance > 0
+        info.phase = _FINISH if is_gaining and not has_failed else _INTERIOR
+    elif (
+        phase == _FEASIBILITY
+        and outcome != INFEASIBLE
+        and errors.residual < math.inf
+        and max(errors.violation, errors.dynamics) <= work.qp.tol
+    ):
+        return UNBOUNDED
+    elif outcome == UNBOUNDED and not work.qp.inputs_only:
+        info.phase = _FEASIBILITY
+    elif outcome != NEARLY_CONVERGED:
+        return INACCURATE if outcome == CONVERGED else outcome
+    elif phase == _INTERIOR:
+        _guess_working_set(work)
         start_active_set(work.active_set, KEEP, False, False)
-        info.phase, info.allowance = _FINISHING, _FINISH_ALLOWANCE
-    return RUNNING if outcome == NEARLY_SOLVED else outcome
+        info.phase, info.allowance = _FINISH, _FINISH_ALLOWANCE
+    return RUNNING
 
 
 @kernel
@@ -273,15 +299,12 @@ def advance(work: Work, iterations: int) -> None:
     for _ in range(iterations):
         if info.status != RUNNING:
             break
-        phase = info.last_phase = _INTERIOR if info.phase == _STARTING else info.phase
-        info.iterations += phase != _FINISHING
-        if phase == _DUAL:
-            outcome = _run_dual_method(work)
-        else:
-            outcome = _run_interior_point(work) if phase == _INTERIOR else _run_active_set(work)
-        if outcome == SOLVED and phase != _INTERIOR:
+        outcome = _iterate(work)
+        if outcome == CONVERGED and info.phase != _FEASIBILITY and error_of(work.result) <= work.qp.tol:
             info.status, info.warm = SOLVED, 1
-        elif outcome != RUNNING:
-            conclude(work, outcome)
-        elif info.phase != _FINISHING and info.iterations >= work.max_iter:
-            conclude(work, ITERATION_LIMIT)
+            if info.phase == _INTERIOR:
+                _guess_working_set(work)
+            break
+        status = _hand_over(work, outcome)
+        if status != RUNNING or (info.phase != _FINISH and info.iterations >= work.max_iter):
+            give_up(work, ITERATION_LIMIT if status == RUNNING else status)

@@ -10,7 +10,7 @@ from .._riccati.engine import matrices_changed
 from .._riccati.stage_arrays import at_block
 from .._riccati.stages import blocks_of
 from .codes import COLD, INACCURATE, RUNNING, SOLVED, TIME_LIMIT
-from .driver import Work, advance, begin, conclude
+from .driver import Work, advance, begin, give_up, method_that_ran
 from .equality.adjoint import hold_rows_on_bounds, restore_set, save_set, solve_adjoint
 from .equality.newton import forget_rows, use_natural_penalties
 from .optimality.iterate import Iterate
@@ -108,7 +108,7 @@ def _write(request: Request) -> None:
     info, errors = work.info, work.result.errors
     out[0], out[1] = info.status, info.iterations
     out[2] = work.engine.factorisations + work.dual.free.engine.factorisations
-    out[3], out[4], out[5] = info.method, info.on_tree, errors.objective
+    out[3], out[4], out[5] = method_that_ran(info), info.on_tree, errors.objective
     out[6], out[7], out[8] = max(errors.dynamics, errors.violation), errors.stationarity, errors.complementarity
     if info.status != RUNNING:
         _write_iterate(request, work.result)
@@ -180,7 +180,7 @@ def handle(request: Request, _: int) -> None:
             _load(request, request.data, request.changed)
             begin(work, request.start)
         if command == STOP:
-            conclude(work, TIME_LIMIT)
+            give_up(work, TIME_LIMIT)
         else:
             advance(work, request.budget)
         _write(request)

@@ -28,6 +28,7 @@ class Units(Record):
     stiffness: Floats  # [z]: the cost of a change of one, were nothing done about it
     compliance: Floats  # [z]: the unit, squared
     energy: Floats  # [z]: the square root of `stiffness`, and never zero
+    pull: Floats  # [z]: how far a slope of one would draw it against its own weight, times `energy`
     softness: float  # the least share of an input's stiffness that is left when other inputs undo its effect
     quadratic: int  # whether the cost has any quadratic term
     from_linear_cost: int  # whether q and r were needed
@@ -35,7 +36,7 @@ class Units(Record):
 
 
 def new_units(nz: int, rows: int) -> Units:
-    vectors = {name: zeros(nz) for name in ("own", "stiffness", "compliance", "energy")}
+    vectors = {name: zeros(nz) for name in ("own", "stiffness", "compliance", "energy", "pull")}
     return Units(unit=zeros(rows), is_reached=zeros(rows), level=1.0, **vectors)
 
 
@@ -160,6 +161,8 @@ def find_units(units: Units, stages: Stages, F: Pattern, linear: StageArray) -> 
         seen = units.stiffness[i] > 0.0
         units.energy[i] = math.sqrt(units.stiffness[i] if seen else _UNSEEN_CURVATURE / units.compliance[i])
         units.unit[i] = math.sqrt(units.compliance[i])
+        heaviest = _largest(stages, stages.hessian, i, i, True)
+        units.pull[i] = units.energy[i] / max(heaviest, units.stiffness[i]) if heaviest > 0.0 else 0.0
     for r in range(stages.ng):
         square = units.is_reached[nz + r] = 0.0
         for n in range(1, E.in_row[r, 0] + 1):

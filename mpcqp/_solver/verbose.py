@@ -1,6 +1,6 @@
 """The table of iterations."""
 
-from .._methods.driver import PHASES, Work
+from .._methods.driver import Work, route_of
 from .._problem.fields import Sizes
 from .memory.planning import Plan
 
@@ -14,9 +14,9 @@ def print_heading(sizes: Sizes, plan: Plan) -> None:
 
 
 def print_iteration(work: Work) -> None:
-    phase, barrier = PHASES[work.info.read("last_phase")], work.interior.barrier
-    error = (barrier if phase == "interior point" else work.working).point.errors.read
-    if phase == "interior point":
+    phase, barrier = route_of(work)[-1], work.interior.barrier
+    error = (barrier if phase in ("interior point", "feasibility") else work.working).point.errors.read
+    if phase in ("interior point", "feasibility"):
         step = f"lengths {barrier.read('primal_length'):.3f}, {barrier.read('dual_length'):.3f}"
     elif phase == "dual active set":
         step = f"{work.dual.small.ldl.read('size')} of {work.dual.small.read('count')} candidates held"

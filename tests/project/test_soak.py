@@ -8,7 +8,7 @@ from benchmarks.__main__ import main
 from benchmarks.peers import piqp_with_slacks
 from benchmarks.reference import Reference, least_violation
 from benchmarks.soak.cases import Case, case_of
-from benchmarks.soak.judges import Truth, judge, kkt_error
+from benchmarks.soak.judges import Truth, judge, judge_figures, kkt_residuals
 from benchmarks.soak.kinds import barely_feasible, barely_infeasible, planted
 from benchmarks.soak.stages import Answer, Stages
 
@@ -36,10 +36,26 @@ def test_spoilt_solutions():
     for change in (dict(x_soft_l1=0), dict(x_soft_l1=11), dict(x_soft_l1=9), dict(u_min=-1.001), dict(u_min=-0.999)):
         assert "KKT" in fault(SOLVABLE | change, answer)
     u = answer.z[:-1, 1:]
-    assert fault(SOLVABLE, answer, u=u) is None and "planted" in fault(SOLVABLE, answer, u=u + 1e-3)
+    assert fault(SOLVABLE, answer, u=u) is None and "planted" in fault(SOLVABLE, answer, u=u + 1e-5)
     assert "construction" in fault(SOLVABLE, answer, bounded=False)
     stopped = answer._replace(status="iteration_limit")
     assert fault(SOLVABLE, stopped) is None and "out of bounds" in fault(SOLVABLE | dict(u_min=0), stopped)
+
+
+@pytest.mark.parametrize(
+    ("figure", "value", "words"),
+    [
+        ("objective", 1.0, "another objective"),
+        ("dual_residual", 1e-7, "above tol"),
+        ("complementarity", np.nan, "above tol"),
+    ],
+)
+def test_spoilt_figures(figure, value, words, monkeypatch):
+    answer, solution = answered(SOLVABLE), mpcqp.solve(mpcqp.Problem(**SOLVABLE))
+    assert judge_figures(Stages(SOLVABLE), answer, solution) is None
+    assert "smaller residuals" in judge_figures(Stages(SOLVABLE), answer._replace(mu=1.001 * answer.mu), solution)
+    monkeypatch.setattr(mpcqp.Solution, figure, value)
+    assert words in judge_figures(Stages(SOLVABLE), answer, solution)
 
 
 def test_spoilt_certificates_and_explanations():
@@ -80,7 +96,7 @@ def test_what_is_known_by_construction(seed):
 def test_a_guise_is_the_same_problem():
     for seed in range(20, 40):
         case = case_of(seed)
-        assert kkt_error(case.plain, case.in_plain_terms(case.solve())) < 1e-4
+        assert kkt_residuals(case.plain, case.in_plain_terms(case.solve())).max() < 1e-4
 
 
 def test_a_false_answer_is_counted_with_its_seed(tmp_path, monkeypatch):

@@ -14,12 +14,11 @@ from ..._jit.team import parallel_for
 from ..._jit.vector import lane_max, minimum, splat
 from ..._riccati.engine import use_tree
 from ..._riccati.stages import blocks_of
-from ..codes import INACCURATE, RUNNING, SOLVED, UNBOUNDED
+from ..codes import CONVERGED, INACCURATE, RUNNING, UNBOUNDED
 from ..equality.newton import set_curvature
-from ..equality.refinement import aim_of
+from ..optimality.acceptance import aim_of
 from ..optimality.descent_ray import step_proves_unbounded
 from ..optimality.iterate import Iterate, copy_rows
-from ..optimality.residuals import STEP_ALLOWANCE
 from ..qp import bounded_in, row_total
 from .rollout import roll_out
 from .working_set import (
@@ -43,13 +42,11 @@ _FEW_CHANGES = 2  # these seldom upset others, so a roll-out is not worth its th
 _FIRST_PROXIMAL, _LAST_PROXIMAL = 1e-1, 1e-9
 _UNUSABLE = 1e-3  # an error in the equations that makes the cost meaningless
 _FLAT = 1e-6  # a gradient that refinement cannot bring below this has no minimum
-_FINEST_THRESHOLD = 1e-14  # below this, rounding alone would change the set
 
 
 class ActiveSetMethod(Record):
     working: WorkingSet
     ray: Iterate  # receives the proof of an unbounded cost
-    stands_alone: int  # whether there is no other method to hand over to
     mode: int
     fewest_changes: float
     patience: int
@@ -67,10 +64,16 @@ def _restart(active_set: ActiveSetMethod, move: int, proximal: float) -> None:
 def start_active_set(active_set: ActiveSetMethod, move: int, from_zero: bool, guarded: bool) -> None:
     """The multipliers are kept unless `move` is CLEAR."""
     working = active_set.working
-    working.keep_mu, working.eqp.from_zero, working.threshold = move != CLEAR, from_zero, aim_of(working.qp.tol)
+    working.keep_mu, working.eqp.from_zero = move != CLEAR, from_zero
     _restart(active_set, move, 0.0)
     if guarded:
         active_set.mode = _BOLD
+
+
+@inline
+def is_improving(active_set: ActiveSetMethod) -> bool:
+    """Whether the last iteration brought the count of wrong bounds to a new low."""
+    return active_set.patience == _PATIENCE
 
 
 @inline
@@ -90,26 +93,27 @@ def _move_centre(working: WorkingSet, group: int) -> None:
             centre[b, j] = working.point.value[b, j] if stages.proximal > 0.0 else splat(0.0)
 
 
-@inline
-def _proximal_step(active_set: ActiveSetMethod) -> int:
-    """A cost that is flat along some inputs is minimised through a sequence of strictly convex ones."""
-    working = active_set.working
-    proximal, tol = working.eqp.stages.proximal, working.qp.tol
-    parallel_for(working.qp.team, _move_centre, working, working.eqp.stages.groups)
-    working.eqp.from_zero = 1
+@kernel
+def carry_on_alone(active_set: ActiveSetMethod, has_converged: bool) -> int:
+    """After a set that failed, if there is no other method to hand over to.
+
+    Either the cost is flat along some inputs, and is then minimised through a sequence of strictly convex ones.
+    Or the tree lacks the digits even for those, and the serial engine takes over.
+    """
+    working, eqp = active_set.working, active_set.working.eqp
+    proximal, on_tree = eqp.stages.proximal, eqp.engine.on_tree
+    if proximal > 0.0 and not has_converged:
+        working.move = KEEP
+        use_tree(eqp.engine, False)
+        return RUNNING if on_tree else INACCURATE
+    parallel_for(working.qp.team, _move_centre, working, eqp.stages.groups)
+    eqp.from_zero = 1
     if proximal == 0.0:
         _restart(active_set, CLEAR, _FIRST_PROXIMAL)
-        return RUNNING
-    tidy_and_judge(working)
-    errors = working.point.errors
-    if (
-        errors.worst <= (tol if proximal == _LAST_PROXIMAL else aim_of(tol))
-        and errors.imbalance <= STEP_ALLOWANCE * tol
-    ):
-        return SOLVED
-    if step_proves_unbounded(active_set.ray):
+    elif step_proves_unbounded(active_set.ray):
         return UNBOUNDED
-    _restart(active_set, KEEP, max(0.1 * proximal, _LAST_PROXIMAL))
+    else:
+        _restart(active_set, KEEP, max(0.1 * proximal, _LAST_PROXIMAL))
     return RUNNING
 
 
@@ -153,19 +157,6 @@ def _guarded_move(active_set: ActiveSetMethod) -> int:
     return TAKE_ALL
 
 
-@inline
-def _without_a_solution(active_set: ActiveSetMethod) -> int:
-    """The set's equations cannot be solved: the cost is flat along it, or the engine lacks the digits."""
-    eqp = active_set.working.eqp
-    active_set.working.move = KEEP
-    if active_set.stands_alone and eqp.stages.proximal == 0.0:
-        return _proximal_step(active_set)
-    if active_set.stands_alone and eqp.engine.on_tree:
-        use_tree(eqp.engine, False)
-        return RUNNING
-    return INACCURATE
-
-
 @kernel
 def choose_move(active_set: ActiveSetMethod) -> None:
     """After a test that asks for changes."""
@@ -184,20 +175,15 @@ def active_set_iteration(active_set: ActiveSetMethod) -> int:
     working, eqp = active_set.working, active_set.working.eqp
     errors, tol, is_proximal = working.point.errors, working.qp.tol, eqp.stages.proximal > 0.0
     solve_working_set(working)
-    if working.changes == 0 and max(errors.worst, eqp.doubt) <= tol and eqp.gap <= aim_of(tol):
-        if is_proximal:
-            return _proximal_step(active_set)
+    if working.changes == 0 and errors.residual <= tol and eqp.gap <= aim_of(tol):
+        errors.step = math.inf if is_proximal else errors.step  # that was a step on another cost
         tidy_and_judge(working)
-        if max(errors.worst, errors.equality_drift) <= tol:
-            return SOLVED
-        if working.threshold > _FINEST_THRESHOLD:  # violations that seemed harmless were not
-            working.threshold, working.move = 1e-2 * working.threshold, KEEP
-            return RUNNING
+        return CONVERGED
     is_flat = working.qp.inputs_only and errors.stationarity > _FLAT and eqp.refinements > 0 and not is_proximal
     if working.changes == 0 or eqp.error == math.inf or is_flat:
-        return _without_a_solution(active_set)
+        return INACCURATE
     choose_move(active_set)
-    is_gaining = active_set.mode == _UNGUARDED and active_set.patience == _PATIENCE and working.changes > _FEW_CHANGES
+    is_gaining = active_set.mode == _UNGUARDED and is_improving(active_set) and working.changes > _FEW_CHANGES
     if is_gaining and working.qp.inputs_only and not (eqp.engine.on_tree or is_proximal):
         roll_out(working)
     return RUNNING

@@ -14,6 +14,7 @@ from ..._riccati.engine import Engine
 from ..._riccati.stages import block_count, blocks_of
 from ..equality.newton import EqualityQp, new_equality_qp, pose_group, take_newton_step
 from ..equality.refinement import Refinement, new_refinement, refine
+from ..optimality.acceptance import aim_of
 from ..optimality.iterate import Iterate, new_iterate, push_row, tally_of
 from ..optimality.residuals import check, clip_inputs, judge_bounds
 from ..optimality.scales import least_force
@@ -22,7 +23,7 @@ from ..qp import Qp, bounded_in, bounds_of, is_input, penalties_of
 KEEP, CLEAR, TAKE_ALL, TAKE_DROPS, TAKE_ANCHOR, DROP_BLOCKING = range(6)
 _TRUSTED = 1e-4  # the equations' error, as a share of the largest fault, at which the faults can be believed
 _MOST_CONJUGATE_STEPS = 12  # about the cost of three factorisations
-_LOCAL_MARGIN = 10.0  # times the threshold: what a fault may be in the user's units, and still be well below `tol`
+_LOCAL_MARGIN = 10.0  # times the aim: what a fault may be in the user's units, and still be well below `tol`
 
 
 class SetTally(Record):
@@ -51,7 +52,6 @@ class WorkingSet(Record):
     move: int  # how the next iteration gets its set
     ratio: float  # for DROP_BLOCKING
     keep_mu: int  # whether the multipliers are worth starting from
-    threshold: float  # the relative violation or wrong sign that counts
     drops: int  # what the last test found
     changes: int
     general_changes: int  # ... in rows that are not inputs
@@ -163,7 +163,7 @@ def _test_group(working: WorkingSet, group: int) -> None:
                 remedy = where(free & soft & (l1 == 0.0), 2.0 * remedy, where(overload > 0.0, 2.0 * side, remedy))
                 remedy = where(beyond, where(l1 > 0.0, side, 0.0), remedy)
                 fault = where(beyond, maximum(inside, -overload), maximum(overload, fault))
-            wrong = fault > working.threshold
+            wrong = fault > aim_of(qp.tol)
             working.proposal[b, r], worst_fault = where(wrong, remedy, status), maximum(fault, worst_fault)
             adds, drops = adds + count_lanes(wrong & free), drops + count_lanes(wrong & ~free)
         general_changes += 0 if is_input(qp, r) else adds + drops - changes_before

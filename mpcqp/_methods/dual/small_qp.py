@@ -227,8 +227,7 @@ def solve_small_qp(small: SmallQp) -> int:
         status, mu = small.status[i], small.mu[i]
         small.status[i], small.effort, steps = _next_status(small, i), small.effort - _OVERHEAD, steps + 1
         gap = small.gap[small.ldl.size] = gap_of(small, i)
-        is_dependent = make_basic(small, i)
-        if (is_dependent and abs(gap) <= small.harmless[i]) or not _settle(small, is_dependent):
+        if not _settle(small, make_basic(small, i)):
             if abs(gap) > small.harmless[i] or small.mu[i] != mu:
                 return -1
             let_go(small, small.ldl.size - 1)

@@ -14,10 +14,11 @@ from ..._linalg.copy import copy_floats
 from ..._riccati.engine import use_tree
 from ..._riccati.stage_arrays import StageArray
 from ..._riccati.stages import block_count, blocks_of
+from ..optimality.acceptance import aim_of
 from ..optimality.iterate import Iterate, clear_rows, new_iterate
 from ..qp import bounds_of, penalties_of, row_total
 from .newton import EqualityQp, new_equality_qp, pose_group, set_curvature, take_newton_step
-from .refinement import Refinement, aim_of, new_refinement, refine, remainder
+from .refinement import Refinement, new_refinement, refine, remainder
 
 _MOST_CONJUGATE_STEPS = 100  # there is no other method to hand over to, so only a bound on the time
 

@@ -18,8 +18,9 @@ from ..._riccati.engine import Engine, newton_step
 from ..._riccati.rows import extend_to_rows
 from ..._riccati.stage_arrays import at_block
 from ..._riccati.stages import Stages, block_count, blocks_of, mark_stale, stage_numbers
+from ..optimality.acceptance import judge_step
 from ..optimality.iterate import Iterate, add_step, aim_start, clear_rows, push_row
-from ..optimality.residuals import evaluate_group, judge_equations, step_doubt, survey_group
+from ..optimality.residuals import evaluate_group, judge_equations, survey_group
 from ..optimality.scales import find_peaks, gather
 from ..qp import Qp, bounded_in, bounds_of, is_input, penalties_of, row_total
 
@@ -50,7 +51,6 @@ class EqualityQp(Record):
     tallies: Floats2
     gap: float  # the largest of each, beside its row's scale
     move: float
-    doubt: float  # an estimate of the error in u_0, to compare with `tol`
     error: float  # of the equations, relative
 
 
@@ -240,16 +240,17 @@ def judge_equality_qp(eqp: EqualityQp) -> None:
     judge_equations(point)
     for group in range(stages.groups if stages.proximal > 0.0 else 0):
         errors.objective += _tally_of(eqp.tallies[group]).proximal_cost
-    eqp.gap, eqp.move, eqp.doubt = 0.0, math.inf, errors.imbalance
+    eqp.gap, eqp.move, errors.step = 0.0, math.inf, math.inf
     if not qp.inputs_only:
         gaps = gather(eqp.gaps, stages.groups, row_total(qp))
         for k in range(qp.bounded_count):
             eqp.gap = max(eqp.gap, gaps[qp.bounded[k]] / point.scales.resolution[qp.bounded[k]])
     if eqp.refinements > 0:
-        eqp.doubt, eqp.move = min(eqp.doubt, step_doubt(point, eqp.moves)), 0.0
+        judge_step(point, eqp.moves, eqp.penalty)
+        eqp.move = 0.0
         for j in range(stages.nx, stages.nx + stages.nu):
             eqp.move = max(eqp.move, eqp.moves[0, j] / point.scales.resolution[j])
-    eqp.error = max(errors.worst, eqp.gap)
+    eqp.error = max(errors.residual, eqp.gap)
 
 
 @kernel

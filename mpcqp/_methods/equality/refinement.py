@@ -15,11 +15,14 @@ from ..._jit.views import Vecs2
 from ..._riccati.engine import newton_step
 from ..._riccati.rows import extend_to_rows
 from ..._riccati.stages import block_count, blocks_of
+from ..optimality.acceptance import aim_of
 from ..optimality.iterate import aim_start, clear_rows
 from ..qp import bounded_in, is_input, penalties_of, row_total
 from .newton import PENALTY, EqualityQp, assess_group, gap_of, judge_equality_qp, pull_rows, take_newton_step
 
 _MOST_REFINEMENTS = 10  # each gains a digit at least, or it is the last
+# Of the aim. Rows are held to rounding, because nearly dependent ones turn a small gap into a large error in u.
+_GAP_SHARE = 1e-4
 _SLOW = 0.1  # a plain step that leaves this share of the gap calls for conjugate ones
 _CONJUGATE_GAIN = 1e-16  # of the squared gap: eight digits, which is all that one factorisation holds
 
@@ -43,15 +46,9 @@ def new_refinement(eqp: EqualityQp, most_conjugate_steps: int) -> Refinement:
 
 
 @inline
-def aim_of(tol: float) -> float:
-    """The relative violation, wrong sign or step that counts: far enough below `tol` to add up to less."""
-    return min(1e-2 * tol, 1e-10)
-
-
-@inline
 def remainder(eqp: EqualityQp) -> float:
-    """What is left to gain. Rows are held a hundred times as closely as they are tested, so that tests agree."""
-    return max(100.0 * eqp.gap, min(10.0 * eqp.point.errors.imbalance, max(eqp.move, eqp.point.errors.worst)))
+    """What is left to gain, to compare with the aim."""
+    return max(eqp.gap / _GAP_SHARE, min(10.0 * eqp.point.errors.imbalance, max(eqp.move, eqp.point.errors.residual)))
 
 
 @inline
@@ -145,7 +142,7 @@ def refine(refinement: Refinement, is_final: bool) -> bool:
     left = remainder(eqp)
     if not aim < left < math.inf or eqp.error == math.inf or eqp.refinements == _MOST_REFINEMENTS:
         return False
-    is_slow = eqp.gap > max(_SLOW * refinement.last_gap, aim)
+    is_slow = eqp.gap > max(_SLOW * refinement.last_gap, _GAP_SHARE * aim)
     if is_final and is_slow and refinement.conjugate_steps < refinement.most_conjugate_steps:
         _close_gaps(refinement)
         left = math.inf

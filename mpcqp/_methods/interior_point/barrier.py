@@ -50,6 +50,8 @@ class Barrier(Record):
     side_sign: Floats
     least_cap: Floats  # [row]: on a weight, for a multiplier of zero,
     cap_per_dual: Floats  # and its growth with the multiplier, which lets a dual ray show
+    heaviest: Floats  # the most that its weight was in the last step
+    relaxation: Floats  # [row]: how far its bounds are widened, if they cannot quite be met
     slack: Vecs  # [block * sides + side], like all down to the tallies
     dual: Vecs
     slack_step: Vecs
@@ -92,7 +94,7 @@ def new_barrier(qp: Qp, engine: Engine) -> Barrier:
         side_row=zeros(2 * rows, dtype=np.int64),
         side_sign=zeros(2 * rows),
         tallies=new_tallies(BarrierTally, stages.groups),
-        **{name: zeros(rows) for name in ("least_cap", "cap_per_dual", "extent", "residual")},
+        **{name: zeros(rows) for name in ("least_cap", "cap_per_dual", "extent", "residual", "heaviest", "relaxation")},
         **arrays,
         **peaks,
     )
@@ -128,4 +130,5 @@ def side_at(barrier: Barrier, b: int, k: int) -> tuple[int, int, float]:
 @inline
 def distance_of(barrier: Barrier, b: int, r: int, sign: float) -> Vec:
     """From the bound, inwards. It is infinite where there is no bound."""
-    return sign * (barrier.point.value[b, r] - at_block(barrier.qp.bounds, b)[LOWER if sign > 0.0 else UPPER, r])
+    bound = at_block(barrier.qp.bounds, b)[LOWER if sign > 0.0 else UPPER, r]
+    return sign * (barrier.point.value[b, r] - bound) + barrier.relaxation[r]

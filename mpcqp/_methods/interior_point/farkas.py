@@ -10,6 +10,7 @@ import math
 from ..._jit.kernel import inline, kernel
 from ..._jit.views import Floats
 from ..._riccati.stage_arrays import at_block
+from ..optimality.acceptance import HARMLESS, aim_of
 from ..optimality.iterate import Iterate, clear_group
 from ..qp import is_input, limits_at, scratch_of
 
@@ -18,7 +19,6 @@ _EXACTNESS_IN_ANY_UNITS = 1e-7  # with each term in natural units; this leaves r
 _ROUNDING = 1e-14  # of the margin's terms
 # What cannot be accounted for must not outweigh the margin on trajectories so many times as large as the iterate:
 _CANCELLED_REACH, _UNCANCELLED_REACH = 1e2, 1e6
-_WIDENING = 0.1  # times `tol`: the bounds stay infeasible if widened by so much. Less than that counts as met.
 
 
 @inline
@@ -37,7 +37,7 @@ def _subtract_rows(
         if is_input(qp, r) or l1 + l2 > 0.0 or is_far or not abs(mu) * scale > dust:
             continue
         proof.mu.by_lane[b, r, lane], margin = mu, margin + mu * bound
-        needed += abs(mu) * (_WIDENING * qp.tol * min(scale, 1.0 + abs(bound)) + _ROUNDING * abs(bound))
+        needed += abs(mu) * (HARMLESS * qp.tol * min(scale, 1.0 + abs(bound)) + _ROUNDING * abs(bound))
         if r < nz:
             sums[r], terms[r] = sums[r] - mu, terms[r] + abs(mu)
         else:
@@ -84,6 +84,7 @@ def multipliers_prove_infeasible(proof: Iterate, point: Iterate) -> bool:
                 proof.costate.by_lane[b, i, lane] = later[i] = 0.0 if has_cancelled else sums[i]
                 term += later[i] * qp.x0[i] if t == 0 else 0.0
                 left = sums[i] - later[i]
+                needed += abs(later[i]) * aim_of(qp.tol) * point.scales.resolution[i]  # the dynamics are rounded too
             else:
                 lower, upper, _, _ = limits_at(qp, b, i, lane)
                 bound = lower if sums[i] > 0.0 else upper

@@ -9,15 +9,16 @@ from ..._jit.vector import splat, where
 from ..._jit.views import Vecs2
 from ..._riccati.engine import use_tree
 from ..._riccati.stages import blocks_of
-from ..codes import INACCURATE, INFEASIBLE, NEARLY_SOLVED, RUNNING, SOLVED, UNBOUNDED
+from ..codes import CONVERGED, INACCURATE, INFEASIBLE, NEARLY_CONVERGED, RUNNING, UNBOUNDED
+from ..optimality.acceptance import HARMLESS, error_of, judge_step
 from ..optimality.descent_ray import step_proves_unbounded
 from ..optimality.iterate import Iterate, clear_rows, copy_group
-from ..optimality.residuals import STEP_ALLOWANCE, judge_bounds, judge_equations, step_doubt
+from ..optimality.residuals import judge_bounds, judge_equations
 from ..qp import is_input, row_total
 from .barrier import Barrier, side_at, sides_in
 from .farkas import multipliers_prove_infeasible
 from .regularisation import balance_cap, start_regularisation
-from .start import find_start
+from .start import find_start, relax_bounds
 from .steps import predict_and_correct
 
 _SUSPECT = 1e3  # times the start's scales: an iterate beyond this is worth the cost of testing as a proof
@@ -26,6 +27,7 @@ _SLACKNESS_WEIGHT = 1e-2  # slackness is the root of an error, and a guess can b
 _EXACT = 1e-3  # times `tol`: slackness at which a finish has nothing to add
 _WORTH_KEEPING = 1e-3  # until the error is this small, the last iterate is as good as any
 _TREE_SHARE = 1e-2  # of the worst error: only the tree leaves so much in the dynamics, where it lacks the digits
+_DIVERGED = 1e9  # multipliers that have grown so far leave too few digits for any solution
 _PATIENCE = 20  # iterations that do not halve the error; a descent ray can take as many to show
 
 
@@ -40,12 +42,19 @@ class InteriorPointMethod(Record):
 
 
 @kernel
-def start_interior_point(interior: InteriorPointMethod) -> None:
+def _start(interior: InteriorPointMethod) -> None:
     find_start(interior.barrier)
     judge_equations(interior.barrier.point)
     judge_bounds(interior.barrier.point)
     start_regularisation(interior.barrier)
     interior.least_error, interior.iterations_since_best, interior.guess_below = math.inf, 0, _FIRST_GUESS
+
+
+@inline
+def start_interior_point(interior: InteriorPointMethod) -> None:
+    for r in range(row_total(interior.barrier.qp)):
+        interior.barrier.relaxation[r] = 0.0
+    _start(interior)
 
 
 @kernel
@@ -54,14 +63,13 @@ def _keep_group(interior: InteriorPointMethod, group: int) -> None:
 
 
 @inline
-def _is_infeasible(interior: InteriorPointMethod) -> bool:
-    """Worth testing once the multipliers of hard rows dwarf the cost."""
-    barrier, qp, point, largest = interior.barrier, interior.barrier.qp, interior.barrier.point, 0.0
+def _multiplier_growth(barrier: Barrier) -> float:
+    """Of the state and mixed rows, beside the cost. They grow without limit if those rows cannot be met."""
+    qp, largest = barrier.qp, 0.0
     for k in range(qp.bounded_count):
         r = qp.bounded[k]
-        largest = max(largest, 0.0 if is_input(qp, r) else point.peaks.mu[0, r] * barrier.extent[r])
-    is_suspect = largest > _SUSPECT * barrier.cost_scale and point.errors.violation > 0.1 * qp.tol
-    return is_suspect and multipliers_prove_infeasible(interior.farkas, point)
+        largest = max(largest, 0.0 if is_input(qp, r) else barrier.point.peaks.mu[0, r] * barrier.extent[r])
+    return largest / barrier.cost_scale
 
 
 @inline
@@ -77,13 +85,16 @@ def _is_unbounded(interior: InteriorPointMethod) -> bool:
 @inline
 def _record_error(interior: InteriorPointMethod) -> float:
     """The error that counts for "solved". The iterate is kept if it is the best so far."""
-    barrier, errors = interior.barrier, interior.barrier.point.errors
-    doubt = min(max(errors.imbalance, errors.slackness), step_doubt(barrier.point, barrier.moves))
-    error = max(max(errors.worst, doubt), max(errors.equality_drift, errors.slackness / STEP_ALLOWANCE))
+    barrier = interior.barrier
+    for k in range(barrier.qp.bounded_count):
+        r = barrier.qp.bounded[k]
+        barrier.heaviest[r] = barrier.least_cap[r] + barrier.cap_per_dual[r] * barrier.point.peaks.mu[0, r]
+    judge_step(barrier.point, barrier.moves, barrier.heaviest)
+    error = error_of(barrier.point)
     interior.iterations_since_best += 1
     if error < min(interior.least_error, _WORTH_KEEPING):
         interior.iterations_since_best *= error > 0.5 * interior.least_error
-        interior.least_error = error
+        interior.least_error, interior.best.errors.step = error, barrier.point.errors.step
         parallel_for(barrier.qp.team, _keep_group, interior, barrier.stages.groups)
     return error
 
@@ -92,8 +103,8 @@ def _record_error(interior: InteriorPointMethod) -> float:
 def _is_worth_a_guess(interior: InteriorPointMethod) -> bool:
     """The active set shows once the error is small and the steps are long. Each guess waits for two more digits."""
     barrier, errors, tol = interior.barrier, interior.barrier.point.errors, interior.barrier.qp.tol
-    error = max(errors.worst, _SLACKNESS_WEIGHT * errors.slackness * errors.slackness)
-    is_settled = min(barrier.primal_length, barrier.dual_length) >= _LONG_STEP or errors.worst <= tol
+    error = max(errors.residual, _SLACKNESS_WEIGHT * errors.slackness * errors.slackness)
+    is_settled = min(barrier.primal_length, barrier.dual_length) >= _LONG_STEP or errors.residual <= tol
     if not (is_settled and error <= interior.guess_below):
         return False
     interior.guess_below = 1e-2 * error if error > 1e-2 * tol else -1.0
@@ -107,20 +118,25 @@ def interior_point_iteration(interior: InteriorPointMethod) -> int:
     predict_and_correct(barrier)
     judge_equations(point)
     judge_bounds(point)
-    if errors.worst == math.inf:
+    if errors.residual == math.inf:
         return INACCURATE
-    if _is_infeasible(interior):
+    growth, is_harmless = _multiplier_growth(barrier), errors.violation <= HARMLESS * tol
+    if growth > _SUSPECT and not is_harmless and multipliers_prove_infeasible(interior.farkas, point):
         return INFEASIBLE
+    if growth > _DIVERGED and is_harmless and errors.violation > 0.0 and interior.least_error > tol:
+        relax_bounds(barrier)  # they cannot be met, but by less than the tolerance
+        _start(interior)
+        return RUNNING
     if _is_unbounded(interior):
         return UNBOUNDED
     balance_cap(barrier, lag)
-    if errors.dynamics > max(0.5 * dynamics, max(0.1 * tol, _TREE_SHARE * errors.worst)):
+    if errors.dynamics > max(0.5 * dynamics, max(0.1 * tol, _TREE_SHARE * errors.residual)):
         use_tree(barrier.engine, False)
     is_exact = _record_error(interior) <= tol and errors.slackness <= _EXACT * tol
     if not is_exact and _is_worth_a_guess(interior):
-        return NEARLY_SOLVED
+        return NEARLY_CONVERGED
     if interior.least_error <= tol:
-        return SOLVED
+        return CONVERGED
     return INACCURATE if interior.least_error < math.inf and interior.iterations_since_best > _PATIENCE else RUNNING
 
 

@@ -71,5 +71,5 @@ def balance_cap(barrier: Barrier, lag_before: float) -> None:
         if is_linear and residual > (1.0 - 0.5 * length) * barrier.residual[i]:
             noise = max(noise, residual / point.scales.dual[i])
         barrier.residual[i] = residual
-    if max(lag, noise) > _RELEVANT * point.errors.worst:
+    if max(lag, noise) > _RELEVANT * point.errors.residual:
         barrier.stiffening = min(max(barrier.stiffening * (_RAISE if lag > noise else _LOWER), _LEAST_CAP), _MOST_CAP)

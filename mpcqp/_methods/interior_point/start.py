@@ -16,7 +16,7 @@ from ..._riccati.stages import blocks_of, mark_stale, stage_numbers
 from ..optimality.iterate import add_step, aim_start, clear_group, clear_rows, push_row
 from ..optimality.residuals import evaluate_group, judge_equations, survey_group
 from ..optimality.scales import NEGLIGIBLE, gather
-from ..qp import bounds_of, penalties_of, row_total
+from ..qp import bounds_of, is_input, penalties_of, row_total
 from .barrier import ABSENT, EQUALITY, Barrier, barrier_tally_of, distance_of, list_sides, side_at, sides_in
 from .steps import gather_gap, move_group
 
@@ -130,7 +130,10 @@ def _centre_group(barrier: Barrier, group: int) -> None:
             i, r, sign = side_at(barrier, b, k)
             lower, upper = bounds_of(qp, b, r)
             l1, l2, soft = penalties_of(qp, b, r)
-            distance, is_equality = distance_of(barrier, b, r, sign), (lower == upper) & ~soft
+            distance, is_equality = (
+                distance_of(barrier, b, r, sign),
+                (upper - lower + barrier.relaxation[r] == 0.0) & ~soft,
+            )
             paired, slack = (distance < math.inf) & ~is_equality, maximum(distance, 0.0) + barrier.distances[0, r]
             if qp.is_soft[r]:
                 # The spare excess at which the penalty's slope balances both barriers.
@@ -160,6 +163,16 @@ def _find_gap(barrier: Barrier) -> None:
     barrier.gap = _GAP_SHARE * barrier.cost_scale
     for group in range(groups):
         barrier.gap = max(barrier.gap, barrier_tally_of(barrier.tallies[group]).penalty)
+
+
+@kernel
+def relax_bounds(barrier: Barrier) -> None:
+    """Widen the hard state and mixed rows just enough for the present point."""
+    qp, groups = barrier.qp, barrier.stages.groups
+    parallel_for(qp.team, _survey_bounds, barrier, groups)
+    violation = gather(barrier.violations, groups, row_total(qp))
+    for r in range(row_total(qp)):
+        barrier.relaxation[r] = 0.0 if qp.is_soft[r] or is_input(qp, r) else violation[r]
 
 
 @kernel

@@ -25,6 +25,8 @@ _LARGEST_MARGIN, _LEAST_MARGIN = 1e-2, 1e-5
 # With a quadratic cost, unequal lengths leave a residual of their own, which is not worth the last few percent.
 _NEARLY_FULL = 0.95
 _TRUSTED_LENGTH = 1 / 3  # a predictor that is cut shorter than this foretells the second-order terms badly
+# Of a state's scale: a defect this small is rounding. To correct it would jolt the rows that have no slack left.
+_DEFECT_NOISE = 1e-13
 _IDLE_FALL = 1e-2  # of the gap in one step, where there are no pairs to give one
 
 
@@ -45,6 +47,9 @@ def _pose_predictor(barrier: Barrier, group: int) -> None:
     first, end = blocks_of(stages, group)
     clear_rows(stages.weight, first, end, row_total(qp))
     for b in range(first, end):
+        for i in range(stages.nx):
+            defect = stages.defect[b, i]
+            stages.defect[b, i] = where(abs(defect) > _DEFECT_NOISE * barrier.point.scales.primal[i], defect, 0.0)
         for k in range(sides_in(barrier, b)):
             i, r, sign = side_at(barrier, b, k)
             slack, pull = barrier.slack[i], -distance_of(barrier, b, r, sign)

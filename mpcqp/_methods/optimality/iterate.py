@@ -12,16 +12,17 @@ from .scales import LEAST_SIZE, Peaks, Scales, new_peaks, new_scales
 
 
 class Errors(Record):
-    """The first four are the relative residuals that "solved" promises. The next three are far stricter."""
+    """All are relative. `acceptance.py` decides from them whether a point is a solution."""
 
     dynamics: float
     stationarity: float
     violation: float
     complementarity: float
+    residual: float  # the largest of those four; infinite if anything is not finite
     imbalance: float  # how far the residuals of the equations could move a row, beside its motion
-    slackness: float  # the same for multipliers away from their bounds
+    slackness: float  # the same for multipliers of rows that are not on their bounds
     equality_drift: float  # the square of how far missed equalities could move a row
-    worst: float  # of the first four; infinite if anything is not finite
+    step: float  # the error in u by the last Newton step; infinite if there was none to judge by
     objective: float
 
 
@@ -30,6 +31,7 @@ class KktTally(Record):
     checksum: float
     gradient_level: float  # of the cost, in natural units
     slope_level: float  # ... and of its linear part
+    pull_level: float
     largest_term: float
     dynamics: float
     violation: float

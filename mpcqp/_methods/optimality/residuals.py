@@ -9,19 +9,16 @@ import math
 from ..._jit.kernel import inline, kernel
 from ..._jit.team import parallel_for
 from ..._jit.vector import Vec, any_lane, lane_max, lane_sum, maximum, minimum, splat, where
-from ..._jit.views import Floats2
 from ..._linalg.sparse import multiply, multiply_transposed
 from ..._riccati.rows import extend_to_rows
 from ..._riccati.stage_arrays import at_block
 from ..._riccati.stages import blocks_of
 from ..qp import bounded_in, bounds_of, is_input, penalties_of, row_total, scratch_of
 from .iterate import Iterate, tally_of
-from .scales import ROUNDING_SHARE, find_peaks, find_scales, gather, least_force, typical_size
+from .scales import ROUNDING_SHARE, find_peaks, find_scales, gather, least_force
 
 _ROUNDING = 1e-14  # a residual this small beside a term is not worth comparing with the others
-_GAIN_SHARE = 0.1  # times `tol`, of the cost of the whole motion: by default that moves an input by 5e-5 of it
-STEP_ALLOWANCE = 100.0  # the first input may be this many times `tol` in doubt: the gain amplifies rounding
-_LATER_SHARE = 0.1  # later inputs, which are only a plan, ten times as much again
+_GAIN_SHARE = 1e-4  # times `tol`, of the cost of the whole motion: by default that moves an input by 1e-6 of it
 
 
 @inline
@@ -65,7 +62,7 @@ def evaluate_group(point: Iterate, group: int) -> None:
     nx, nz, unit, rows = stages.nx, stages.nx + stages.nu, qp.units.unit, stages.rows
     Hz = scratch_of(qp, group)
     row_force, is_reached = Hz[nz:], qp.units.is_reached
-    cost = checksum = slope_level = gradient_level = largest_term = dynamics = splat(0.0)
+    cost = checksum = pull_level = slope_level = gradient_level = largest_term = dynamics = splat(0.0)
     first, end = blocks_of(stages, group)
     for b in range(first, end):
         z, mu, costate, gradient = point.value[b], point.mu[b], point.costate[b], stages.gradient[b]
@@ -85,12 +82,13 @@ def evaluate_group(point: Iterate, group: int) -> None:
             cost += z[i] * (0.5 * Hz[i] + linear[i])
             if is_reached[i] > 0.0:  # what no input moves must not loosen the test of the rest
                 gradient_level = maximum(abs(slope) * unit[i], gradient_level)
+                pull_level = maximum(abs(slope) * qp.units.pull[i], pull_level)
                 slope_level, largest_term = maximum(abs(linear[i]) * unit[i], slope_level), maximum(terms, largest_term)
         total, error = _find_defect(point, b)
         cost, checksum, dynamics = cost + _penalty(point, b), checksum + total, maximum(error, dynamics)
     tally = tally_of(point.tallies[group])
     tally.cost, tally.checksum, tally.dynamics = lane_sum(cost), lane_sum(checksum), lane_max(dynamics)
-    tally.slope_level = lane_max(slope_level)
+    tally.slope_level, tally.pull_level = lane_max(slope_level), lane_max(pull_level)
     tally.gradient_level, tally.largest_term = lane_max(gradient_level), lane_max(largest_term)
 
 
@@ -118,11 +116,12 @@ def judge_equations(point: Iterate) -> None:
     """Once every group is surveyed: find the scales, and the errors of stationarity and of the dynamics."""
     stages, scales, errors = point.stages, point.scales, point.errors
     objective = checksum = slope_level = gradient_level = largest_term = dynamics = stationarity = imbalance = 0.0
+    scales.pull_level = 0.0
     for group in range(stages.groups):
         tally = tally_of(point.tallies[group])
         objective, checksum, dynamics = objective + tally.cost, checksum + tally.checksum, max(dynamics, tally.dynamics)
         gradient_level, largest_term = max(gradient_level, tally.gradient_level), max(largest_term, tally.largest_term)
-        slope_level = max(slope_level, tally.slope_level)
+        slope_level, scales.pull_level = max(slope_level, tally.slope_level), max(scales.pull_level, tally.pull_level)
     find_scales(scales, point.qp, point.peaks, gradient_level, largest_term)
     steepness = gradient_level + ROUNDING_SHARE * slope_level  # a distant origin inflates the linear part alone
     residual = gather(point.peaks.residual, stages.groups, stages.nx + stages.nu)
@@ -141,7 +140,7 @@ def judge_equations(point: Iterate) -> None:
     errors.objective, errors.dynamics, errors.stationarity = objective, dynamics, stationarity
     is_finite = abs(objective) + checksum < math.inf
     errors.imbalance = max(imbalance, stationarity) if is_finite else math.inf
-    errors.worst = max(dynamics, stationarity) if is_finite else math.inf
+    errors.residual = max(dynamics, stationarity) if is_finite else math.inf
 
 
 @kernel
@@ -155,7 +154,7 @@ def measure_group(point: Iterate, group: int) -> None:
         primal, dual, per_dual, per_force = (
             scales.primal[r],
             scales.dual[r],
-            1.0 / scales.dual[r],
+            1.0 / max(scales.dual[r], min(point.peaks.mu[0, r], scales.largest_term)),
             1.0 / least_force(scales, r),
         )
         for b in range(first, end):
@@ -208,7 +207,7 @@ def judge_bounds(point: Iterate) -> None:
         )
         errors.complementarity, gain = max(errors.complementarity, tally.complementarity), gain + tally.gain
     errors.equality_drift = _equality_drift(point, gain) if gain > 0.0 else 0.0
-    errors.worst = max(errors.worst, max(errors.violation, errors.complementarity))
+    errors.residual = max(errors.residual, max(errors.violation, errors.complementarity))
 
 
 @kernel
@@ -239,17 +238,3 @@ def clip_inputs(point: Iterate, group: int) -> None:
             point.value[b, r] = where(value < lower + margin, lower, where(value > upper - margin, upper, value))
             moved |= any_lane(point.value[b, r] != value)
     tally_of(point.tallies[group]).tidied = moved
-
-
-@kernel
-def step_doubt(point: Iterate, moves: Floats2) -> float:
-    """The error in u that the engine's step suggests, to compare with `tol`. `moves` has the step's peaks.
-
-    A step that is small because regularisation holds it back says nothing, so the residual must be near rounding too.
-    """
-    stages, doubt = point.stages, STEP_ALLOWANCE * point.errors.stationarity
-    move = gather(moves, stages.groups, stages.nx + stages.nu)
-    for j in range(stages.nx, stages.nx + stages.nu):
-        scale = point.scales.motion[j] + typical_size(point.scales, point.qp, j)
-        doubt = max(doubt, max(abs(stages.step.by_lane[0, j, 0]), _LATER_SHARE * move[j]) / (STEP_ALLOWANCE * scale))
-    return doubt

@@ -49,6 +49,8 @@ class Scales(Record):
     force: Floats  # the least force that could move it by `motion`
     dual: Floats  # ... plus the terms that meet in its stationarity condition
     level: float  # the size of the trajectory, in natural units
+    pull_level: float  # how far the cost's slope would move it, were it not held by bounds
+    largest_term: float  # of stationarity, in the user's units
     least_size: float  # the share of the gradient, and of what follows, below which `level` does not go
     least_level: float  # that of recent solutions, whose rounding errors x0 carries; 0 in a cold solve
 
@@ -101,7 +103,7 @@ def least_force(scales: Scales, row: int) -> float:
 def _find_primal_scales(scales: Scales, qp: Qp, size: Floats, motion: Floats) -> None:
     nx, nz, E = qp.stages.nx, qp.stages.nx + qp.stages.nu, qp.stages.rows.pattern
     for i in range(nz):
-        typical, terms = typical_size(scales, qp, i), size[i]
+        typical, terms = min(max(scales.level, scales.pull_level) * qp.units.unit[i], 1.0), size[i]
         if i < nx:
             terms += row_bound(qp.dynamics_pattern, i, size)
         scales.motion[i] = (motion[i] if i < nx else size[i]) + _REST_SHARE * typical
@@ -130,7 +132,7 @@ def find_scales(scales: Scales, qp: Qp, peaks: Peaks, gradient_level: float, lar
         level = max(level, _MULTIPLIER_SHARE / units.level * mu[r] * units.unit[r] * units.is_reached[r])
     for i in range(nz):
         level = max(level, size[i] * units.energy[i])
-    scales.level = level + NEGLIGIBLE
+    scales.level, scales.largest_term = level + NEGLIGIBLE, largest_term
     _find_primal_scales(scales, qp, size, gather(peaks.motion, groups, nx))
     gradient_level = max(gradient_level, _LEAST_GRADIENT * scales.level * units.level)
     for r in range(row_total(qp)):
