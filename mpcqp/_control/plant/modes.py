@@ -10,6 +10,14 @@ def spectral_radius(A: np.ndarray) -> float:
     return float(np.abs(np.linalg.eigvals(A)).max(initial=0.0))
 
 
+def balancing_units(A: np.ndarray) -> np.ndarray:
+    """A power of two for each state. In these units, each row of A is about as large as its column."""
+    from scipy.linalg import matrix_balance
+
+    with np.errstate(invalid="ignore"):  # scipy also casts the units to integers, which it does not use
+        return matrix_balance(A, permute=False, separate=True)[1][0]  # type: ignore[no-any-return]
+
+
 def complement(basis: np.ndarray) -> np.ndarray:
     """An orthonormal basis of all that is perpendicular to these independent columns."""
     return np.linalg.qr(basis, mode="complete")[0][:, basis.shape[1] :]

@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..advice import warn
+from .modes import balancing_units
 
 _MOST_GROWTH = 2.0**52  # in one sample. Beyond it, the state's rounding error outgrows the state.
 _DOUBTFUL_GROWTH = 1e3  # a 10-bit sensor's smallest step then fills its range before the controller can act
@@ -29,11 +30,16 @@ def _growth(A: np.ndarray) -> float:
 def zero_order_hold(A: np.ndarray, inputs: np.ndarray, dt: float) -> tuple[np.ndarray, np.ndarray]:
     from scipy.linalg import expm
 
-    nx, width = inputs.shape[-2:]
-    generator = np.zeros((*max(A.shape[:-2], inputs.shape[:-2]), nx + width, nx + width))
+    nx, size = inputs.shape[-2], sum(inputs.shape[-2:])
+    generator = np.zeros((*max(A.shape[:-2], inputs.shape[:-2]), size, size))
     with np.errstate(all="ignore"):
         generator[..., :nx, :nx], generator[..., :nx, nx:] = dt * A, dt * inputs
-        top = (expm(generator) if np.isfinite(generator).all() else generator)[..., :nx, :]
+        if np.isfinite(generator).all():
+            # expm is accurate only beside the largest entry, so the units must not set the entries' sizes.
+            # The identity lets balancing also shrink a coupling that runs one way only, as into an integrator.
+            unit = balancing_units(np.abs(generator).reshape(-1, size, size).max(0) + np.eye(size))
+            generator = expm(generator * unit / unit[:, None]) * unit[:, None] / unit
+    top = generator[..., :nx, :]
     A = top[..., :nx]
     if not np.isfinite(top).all() or _growth(A) > _MOST_GROWTH:
         raise ValueError(

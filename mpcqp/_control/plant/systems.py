@@ -1,14 +1,15 @@
-"""Reads the system objects of python-control and scipy.signal, without importing either."""
+"""Reads the system objects of python-control and scipy.signal, without importing python-control."""
 
 import math
 from contextlib import suppress
 from typing import Any
+from warnings import catch_warnings, filterwarnings
 
 import numpy as np
 
 from ..._problem.arrays import positive_number, real_array
 from ..advice import warn
-from .transfer import Paths
+from .transfer import Paths, is_gain
 
 _LABELS = dict(inputs="input_labels", outputs="output_labels", states="state_labels")
 
@@ -37,7 +38,12 @@ def _time_base(system: Any, dt: Any, continuous: Any) -> dict[str, Any]:
 
 
 def _paths(system: Any) -> Paths:
-    tops, bottoms = system.num, system.den
+    if hasattr(system, "num"):
+        tops, bottoms = system.num, system.den
+    else:
+        from scipy.signal import zpk2tf  # the system's own to_tf drops small leading coefficients
+
+        tops, bottoms = zpk2tf(system.zeros, system.poles, system.gain)
     if isinstance(bottoms, np.ndarray) and bottoms.dtype != object:  # scipy's: one input, and one denominator
         tops = np.atleast_2d(tops)[:, None]
         bottoms = [[bottoms]] * len(tops)
@@ -47,18 +53,32 @@ def _paths(system: Any) -> Paths:
     ]
 
 
+def _own_states(system: Any, paths: Paths) -> dict[str, Any]:
+    """The matrices in the states that its own package gives a transfer function, so that a user can supply x."""
+    with catch_warnings():
+        filterwarnings("ignore", "Badly conditioned filter coefficients")
+        realised = system.to_ss()
+    A, B, C, D = (getattr(realised, name) for name in "ABCD")
+    if np.array_equal(np.c_[B, A[:, :-1]][1:], np.eye(len(A))[1:]) and np.array_equal(B, np.eye(len(A), 1)):
+        # scipy made this companion form. It drops leading coefficients below 1e-14, which a slow plant needs.
+        tops = np.array([np.r_[np.zeros(len(A) + 1 - len(top)), top] / bottom[0] for [(top, bottom)] in paths])
+        C, D = tops[:, 1:] + tops[:, :1] * A[0], tops[:, :1]
+    return dict(A=A, B=B, C=C, D=D, realised=True)
+
+
 def _model(system: Any, delay_by_path: bool) -> dict[str, Any]:
-    if not hasattr(system, "A"):
-        if not (hasattr(system, "to_ss") and (hasattr(system, "num") or hasattr(system, "to_tf"))):
-            raise ValueError(f"A must be a matrix or a linear system, but got {type(system).__name__}")
-        # The states are its own package's if that can find them, so that they can be supplied.
-        realised = None
+    if hasattr(system, "A"):
+        if any(np.any(getattr(system, name)) for name in "ABC"):
+            return {name: getattr(system, name) for name in "ABCD"}
+        # A gain has no state, or from scipy an integrator that is connected to nothing.
+        return dict(paths=[[(np.array([gain]), np.ones(1)) for gain in row] for row in real_array("D", system.D)])
+    if not (hasattr(system, "to_ss") and (hasattr(system, "num") or hasattr(system, "gain"))):
+        raise ValueError(f"A must be a matrix or a linear system, but got {type(system).__name__}")
+    paths = _paths(system)
+    if not (delay_by_path or is_gain(paths)):
         with suppress(NotImplementedError, ValueError):  # if a path is at fault, `realise` names it
-            realised = None if delay_by_path else system.to_ss()
-        if realised is None or realised.A.size == 0:
-            return dict(paths=_paths(system if hasattr(system, "num") else system.to_tf()))
-        return {name: getattr(realised, name) for name in "ABCD"} | dict(realised=True)
-    return {name: getattr(system, name) for name in "ABCD"}
+            return _own_states(system, paths)
+    return dict(paths=paths)
 
 
 def read_system(system: Any, dt: Any, continuous: Any, delay_by_path: bool) -> dict[str, Any]:

@@ -2,11 +2,15 @@
 
 import numpy as np
 
-from .modes import complement, hidden_modes
+from .modes import balancing_units, complement, hidden_modes
 from .sampling import Sampled, sample
 
 Paths = list[list[tuple[np.ndarray, np.ndarray]]]
 """By output and input: a numerator and a denominator, with the highest power first."""
+
+
+def is_gain(paths: Paths) -> bool:
+    return all(len(top) == len(bottom) == 1 for row in paths for top, bottom in row)
 
 
 def _fractions(row: list[tuple[np.ndarray, np.ndarray]], output: int) -> list[tuple[np.ndarray, np.ndarray]]:
@@ -25,9 +29,9 @@ def _fractions(row: list[tuple[np.ndarray, np.ndarray]], output: int) -> list[tu
     return groups
 
 
-def _observer_forms(paths: Paths) -> tuple[Sampled, np.ndarray]:
+def _observer_forms(paths: Paths, dt: float | None) -> tuple[Sampled, np.ndarray]:
     """Also the output that each state belongs to. No two share one, so each path can have its own dead time."""
-    from scipy.linalg import block_diag, matrix_balance
+    from scipy.linalg import block_diag
 
     D, blocks = np.zeros((len(paths), len(paths[0]))), []
     for output, row in enumerate(paths):
@@ -35,10 +39,10 @@ def _observer_forms(paths: Paths) -> tuple[Sampled, np.ndarray]:
             D[output] += tops[0]
             if order := len(bottom) - 1:
                 A, B = np.c_[-bottom[1:], np.eye(order, order - 1)], tops[1:] - np.outer(bottom[1:], tops[0])
-                A, (unit, _) = matrix_balance(A, permute=False, separate=True)
-                blocks.append((A, B * unit[0] / unit[:, None], np.eye(len(D))[:, [output]] * np.eye(1, order), output))
-    if not blocks:  # gains and dead times alone: a plant still needs a state
-        blocks = [(np.array([[-0.5]]), 0 * D[:1], 0 * D[:, :1], 0)]
+                unit, C = balancing_units(A), np.eye(len(D))[:, [output]] * np.eye(1, order)
+                blocks.append((A * unit / unit[:, None], B * unit[0] / unit[:, None], C, output))
+    if not blocks:  # gains and dead times alone: a plant still needs a state, which dies away in a few samples
+        blocks = [(np.array([[-0.5 / (dt or 1.0)]]), 0 * D[:1], 0 * D[:, :1], 0)]
     As, Bs, Cs, outputs = zip(*blocks, strict=True)
     return Sampled(block_diag(*As), np.vstack(Bs), np.hstack(Cs), D), np.repeat(outputs, [len(A) for A in As])
 
@@ -71,5 +75,5 @@ def realise(paths: Paths, lags: np.ndarray, dt: float | None) -> Sampled:
     A pole that several paths share would appear several times. That is harmless if it is stable. If it is not, no
     observer or controller could tell the copies apart, so all but one are removed.
     """
-    model, owners = _observer_forms(paths)
+    model, owners = _observer_forms(paths, dt)
     return _without_undriven(_without_unseen(sample(model, lags[owners], lags, dt)))
