@@ -15,7 +15,9 @@ CACHE_LINE = 64
 X86, ARM = "x86_64", "aarch64"
 ARCHITECTURES = {"x86_64": X86, "amd64": X86, "aarch64": ARM, "arm64": ARM}
 _HOST = ARCHITECTURES.get(get_process_triple().split("-")[0])
-_FLUSH_BITS = {X86: 0x8040, ARM: 1 << 24}  # MXCSR's FTZ and DAZ; FPCR's FZ
+# The kernels' mode: flush subnormals, round to nearest, and trap nothing, since they compute with inf and NaN.
+_MXCSR, _FPCR = 0x9FC0, 1 << 24
+_MXCSR_FLAGS = 0x3F  # they stay, because raising a cleared one again is slow
 
 
 def _word(builder: ir.IRBuilder, view: types.Type, args: list[ir.Value]) -> ir.Value:
@@ -81,30 +83,38 @@ def nap() -> Definition:
     return types.none, emit
 
 
+def _arm_register(builder: ir.IRBuilder, name: str, *value: ir.Value) -> ir.Value:
+    """Read a system register, or write `value` to it. Older versions of LLVM have no intrinsic for FPSR alone."""
+    action, result = ("write", ir.VoidType()) if value else ("read_volatile", I64)
+    return call_llvm(builder, f"llvm.{action}_register.i64", result, builder.module.add_metadata([name]), *value)
+
+
 def emit_restore(builder: ir.IRBuilder, architecture: str | None, mode: ir.Value) -> None:
     if architecture == X86:
         slot = cgutils.alloca_once_value(builder, builder.trunc(mode, I32))
         call_llvm(builder, "llvm.x86.sse.ldmxcsr", ir.VoidType(), builder.bitcast(slot, ADDRESS))
     elif architecture == ARM:
-        call_llvm(builder, "llvm.aarch64.set.fpcr", ir.VoidType(), mode)
+        _arm_register(builder, "fpcr", builder.zext(builder.trunc(mode, I32), I64))
+        _arm_register(builder, "fpsr", builder.lshr(mode, I64(32)))
 
 
 def emit_flush(builder: ir.IRBuilder, architecture: str | None) -> ir.Value:
+    """Set the kernels' mode. Returns the old one with its exception flags: MXCSR, or FPSR above FPCR."""
+    mode = I64(0)
     if architecture == X86:
         slot = cgutils.alloca_once(builder, I32)
         call_llvm(builder, "llvm.x86.sse.stmxcsr", ir.VoidType(), builder.bitcast(slot, ADDRESS))
         mode = builder.zext(builder.load(slot), I64)
+        emit_restore(builder, X86, builder.or_(builder.and_(mode, I64(_MXCSR_FLAGS)), I64(_MXCSR)))
     elif architecture == ARM:
-        mode = call_llvm(builder, "llvm.aarch64.get.fpcr", I64)
-    else:
-        return I64(0)
-    emit_restore(builder, architecture, builder.or_(mode, I64(_FLUSH_BITS[architecture])))
+        mode = builder.or_(_arm_register(builder, "fpcr"), builder.shl(_arm_register(builder, "fpsr"), I64(32)))
+        _arm_register(builder, "fpcr", I64(_FPCR))
     return mode
 
 
 @primitive
 def flush_subnormals() -> Definition:
-    """Make this thread treat subnormal numbers, which many processors are slow on, as zero. Returns the old mode."""
+    """Make this thread trap nothing, and treat subnormal numbers, which are slow, as zero. Returns the old mode."""
     return types.int64, lambda context, builder, args: emit_flush(builder, _HOST)
 
 

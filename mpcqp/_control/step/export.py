@@ -9,6 +9,7 @@ import numpy as np
 from ..._jit.record import ints
 from ..._methods.codes import SHIFTED, WARM
 from ..._problem.problem import Problem, widened
+from ..._solver.export.header import VERBATIM
 from ..._solver.export.interface import OUTCOMES, POINTER, Constant, Definition, Function, Interface, Reader, Section
 from ..._solver.export.writing import VECTORS
 from ..._solver.settings import Settings
@@ -91,7 +92,8 @@ class Snapshot(NamedTuple):
             warm_start=WARM if formulation.blocked else SHIFTED,
             falls_back=self.falls_back,
         )
-        names = "\n".join(_listed(kind, getattr(plant, kind)) for kind in ("states", "inputs", "outputs"))
+        lists = (_listed(kind, getattr(plant, kind)) for kind in ("states", "inputs", "outputs"))
+        names = VERBATIM + "\n".join(lists) + VERBATIM
         introduction = _INTRODUCTION.format(example=offered[0], measured="y" if found else "x", names=names)
         introduction += f"\nSample:    {plant.dt:g}" if plant.dt else ""
         outcomes = [code._replace(comment=_OUTCOMES[code.name]) for code in OUTCOMES if code.name in _OUTCOMES]

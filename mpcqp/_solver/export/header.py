@@ -7,13 +7,15 @@ from ..settings import Settings
 from .interface import Constant, Definition, Interface, Member, Reader, Section
 from .targets import Target
 
+VERBATIM = "\0"
+"""In an introduction, this stands on both sides of the user's own words, in which "mpc" is not the export's name."""
 _WIDTH = 110
 _TEMPLATE = """\
 /* mpc.h: {introduction}
  *
  * The code allocates nothing, starts no thread and has no global state. A solver serves one thread at a time;
- * solvers in different memory are independent. Subnormal numbers are flushed to zero during a solve, and the
- * processor's mode is restored afterwards.
+ * solvers in different memory are independent. A call traps no floating-point exception, rounds to nearest and
+ * flushes subnormal numbers to zero. Your own mode and flags are restored afterwards, and for your callback.
  *
  * Target:    {target.triple}
  * Processor: {processor}
@@ -84,4 +86,8 @@ def header_text(name: str, target: Target, settings: Settings, memory: int, inte
         sections="\n\n".join(map(_section, [outcomes, *interface.sections])),
         cases="\n".join(f'    case MPC_{code.name}: return "{code.name.lower()}";' for code in interface.outcomes),
     )
-    return re.sub(r"\b(mpc|MPC)(?=_|\.[ho]\b)", lambda match: name if match[0] == "mpc" else name.upper(), text)
+    pattern, names = (
+        rf"{VERBATIM}([^{VERBATIM}]*){VERBATIM}|\b(mpc|MPC)(?=_|\.[ho]\b)",
+        dict(mpc=name, MPC=name.upper()),
+    )
+    return re.sub(pattern, lambda match: names[match[2]] if match[2] else match[1], text)

@@ -21,6 +21,9 @@ from .runtime import Exported
 from .targets import Target
 
 _C_TYPES = {"int": I32, "double": F64, POINTER: ADDRESS}
+_TASK = ir.FunctionType(I32, [ADDRESS, ADDRESS, ADDRESS, I64])
+_CALLBACK = ir.FunctionType(I32, [ADDRESS]).as_pointer()
+_HOST_STATE = ir.LiteralStructType([I64, I64, I64])  # the caller's floating-point mode, callback and context
 
 
 def memory_size(blueprint: Blueprint[Exported]) -> int:
@@ -39,12 +42,13 @@ def _table(builder: ir.IRBuilder, name: str, values: np.ndarray) -> ir.Value:
     return builder.bitcast(table, ir.IntType(8 * values.itemsize).as_pointer())
 
 
-def _define_task(module: ir.Module, target: Target, handler: str) -> ir.Function:
-    """What `submit` does around the kernel `handle`, for the target's processor."""
-    builder, args = _define(module, "mpcqp.task", I32, ADDRESS, ADDRESS, ADDRESS, I64)
-    mode = emit_flush(builder, target.architecture)
-    result = call_llvm(builder, handler, I32, *args)
+def _define_relay(module: ir.Module, target: Target) -> ir.Function:
+    """Stands in for the caller's callback, which is the caller's code and so runs in the caller's mode."""
+    builder, (host,) = _define(module, "mpcqp.relay", I32, _HOST_STATE.as_pointer())
+    mode, callback, context = cgutils.unpack_tuple(builder, builder.load(host), 3)
     emit_restore(builder, target.architecture, mode)
+    result = builder.call(builder.inttoptr(callback, _CALLBACK), [builder.inttoptr(context, ADDRESS)])
+    builder.store(emit_flush(builder, target.architecture), cgutils.gep_inbounds(builder, host, 0, 0))
     builder.ret(result)
     return builder.function
 
@@ -68,7 +72,8 @@ def _define_init(module: ir.Module, name: str, blueprint: Blueprint[Exported], t
     builder.ret(start)
 
 
-def _define_function(module: ir.Module, name: str, function: Function) -> None:
+def _define_function(module: ir.Module, name: str, function: Function, target: Target, relay: ir.Function) -> None:
+    """It computes in the kernels' floating-point mode, and leaves the caller's mode and flags as they were."""
     declarations = [argument for argument in function.arguments if isinstance(argument, str)]
     kinds = [ADDRESS if "*" in declaration else _C_TYPES[declaration.split()[0]] for declaration in declarations]
     builder, args = _define(module, name, I32, ADDRESS, *kinds)
@@ -76,12 +81,21 @@ def _define_function(module: ir.Module, name: str, function: Function) -> None:
     given = (widen[arg.type](arg, I64) if arg.type in widen else arg for arg in args)
     values = [next(given) if isinstance(argument, str) else I64(argument) for argument in ("", *function.arguments)]
     # numba's functions return through a pointer, and have another for an exception.
-    result, exception = builder.alloca(I64), builder.alloca(ADDRESS)
+    result, exception, host = builder.alloca(I64), builder.alloca(ADDRESS), builder.alloca(_HOST_STATE)
+    mode, callback, context = (cgutils.gep_inbounds(builder, host, 0, i) for i in range(3))
+    if any("(*" in declaration for declaration in declarations):  # a callback and its context come last
+        builder.store(values[-2], callback)
+        builder.store(values[-1], context)
+        stand_in = builder.select(cgutils.is_null(builder, values[-2]), I64(0), builder.ptrtoint(relay, I64))
+        values[-2:] = stand_in, builder.ptrtoint(host, I64)
+    builder.store(emit_flush(builder, target.architecture), mode)
     call_llvm(builder, function.entry.result().fndesc.llvm_func_name, I32, result, exception, *values)
+    emit_restore(builder, target.architecture, builder.load(mode))
     builder.ret(builder.trunc(builder.load(result), I32))
 
 
 def _define_reader(module: ir.Module, name: str, reader: Reader, blueprint: Blueprint[Exported]) -> None:
+    """It needs no mode of its own: neither a load nor the conversion of a whole number raises a flag."""
     builder, (solver,) = _define(module, name, _C_TYPES[reader.result], ADDRESS)
     value = builder.gep(solver, [I64(blueprint.offset(reader.array.ctypes.data) if reader.array.size else 0)])
     if reader.result != POINTER:
@@ -122,10 +136,11 @@ def object_code(name: str, target: Target, blueprint: Blueprint[Exported], secti
 
     glue = ir.Module(name)
     _define(glue, _symbol(kernels[0], share_with_helpers), ir.VoidType())[0].unreachable()  # there are none
-    _define_init(glue, f"{name}_init", blueprint, _define_task(glue, target, _symbol(kernels[0], handle)))
+    _define_init(glue, f"{name}_init", blueprint, ir.Function(glue, _TASK, _symbol(kernels[0], handle)))
+    relay = _define_relay(glue, target)
     for symbol, member in members.items():
         if isinstance(member, Function):
-            _define_function(glue, symbol, member)
+            _define_function(glue, symbol, member, target, relay)
         elif isinstance(member, Reader):
             _define_reader(glue, symbol, member, blueprint)
 

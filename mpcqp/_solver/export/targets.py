@@ -1,8 +1,10 @@
 """The machines that an object can be exported for."""
 
+import os
 import re
 import subprocess
 import sys
+from pathlib import Path
 from typing import NamedTuple
 
 from llvmlite import binding as llvm
@@ -19,7 +21,6 @@ _SYSTEMS = {
 }
 _BASELINES = {X86: "x86-64", ARM: "generic"}
 _TRY_CPU = """
-import sys
 from llvmlite import binding as llvm
 llvm.initialize_all_targets(), llvm.initialize_all_asmprinters()
 machine = llvm.Target.from_triple(sys.argv[1]).create_target_machine(sys.argv[2], codemodel="small")
@@ -65,11 +66,18 @@ def _full_triple(triple: object) -> str:
     )
 
 
+def python_command(code: str, *arguments: str) -> list[str]:
+    """Runs `code` on this process's modules. A plain `python -c` would look in the current folder first."""
+    # A relative entry goes last, since the current folder may have changed after this process imported from it.
+    paths = sorted(map(str, [Path(__file__).parents[3], *sys.path]), key=os.path.isabs, reverse=True)
+    return [sys.executable, "-c", f"import sys; sys.path[:] = {paths!a}\n{code}", *arguments]
+
+
 def _is_known(triple: str, cpu: object) -> bool:
     """Asked in another process, since LLVM answers by printing, or by aborting."""
     if not (isinstance(cpu, str) and re.fullmatch(r"[\w.-]+", cpu)):
         return False
-    trial = subprocess.run([sys.executable, "-c", _TRY_CPU, triple, cpu], capture_output=True)
+    trial = subprocess.run(python_command(_TRY_CPU, triple, cpu), capture_output=True)
     return trial.returncode == 0 and not re.search(b"not a recognized|Available CPUs", trial.stderr)
 
 

@@ -4,7 +4,6 @@ import os
 import pickle
 import re
 import subprocess
-import sys
 import tempfile
 import warnings
 from collections.abc import Callable
@@ -21,7 +20,7 @@ from .header import header_text
 from .interface import Interface, solver_interface
 from .linking import memory_size, object_code
 from .runtime import new_exported
-from .targets import Target, find_target
+from .targets import Target, find_target, python_command
 
 _C_KEYWORDS = (
     "auto|break|case|char|const|continue|default|do|double|else|enum|extern|float|for|goto|if|inline|int|long|register|"
@@ -30,8 +29,8 @@ _C_KEYWORDS = (
 # Nothing grows once it is exported. Room for these to vary costs little; for the matrices it would cost speed too.
 VECTORS = frozenset(name for name, field in FIELDS.items() if field.staged and len(field.sizes) == 1)
 _CHILD = """
-import pathlib, pickle, sys
-sys.path[:], file = sys.argv[2:], pathlib.Path(sys.argv[1])
+import pathlib, pickle
+file = pathlib.Path(sys.argv[1])
 file.write_bytes(pickle.dumps(pickle.loads(file.read_bytes()).build()))
 """
 
@@ -56,9 +55,7 @@ class _Job(NamedTuple):
         with tempfile.TemporaryDirectory() as folder:
             file = Path(folder, "job")
             file.write_bytes(pickle.dumps(self))
-            paths = [Path(__file__).parents[3], *sys.path]
-            command = [sys.executable, "-c", _CHILD, file, *paths]
-            if code := subprocess.run(list(map(str, command)), env=os.environ | environment).returncode:
+            if code := subprocess.run(python_command(_CHILD, str(file)), env=os.environ | environment).returncode:
                 raise RuntimeError(f"compiling for {self.target.triple} failed with code {code}: see the error output")
             return pickle.loads(file.read_bytes())  # type: ignore[no-any-return]
 
