@@ -11,7 +11,7 @@ import numpy as np
 from ._problem.arrays import real_array
 from ._problem.hints import FieldKeywords
 from ._problem.problem import Problem
-from ._solver.batch.layer import LayerCore, OnFailure, Shape
+from ._solver.batch.layer import LayerCore, OnFailure, Precisions, Shape
 from ._solver.derivatives.terms import Given
 from ._solver.settings import SettingsKeywords
 
@@ -19,6 +19,8 @@ try:
     import jax
     import jax.numpy as jnp
     from jax.custom_derivatives import SymbolicZero
+    from jax.extend.core import Primitive
+    from jax.interpreters import batching, mlir
 except ModuleNotFoundError as error:
     raise ModuleNotFoundError("mpcqp.jax needs JAX: pip install jax", name=error.name) from error
 
@@ -28,28 +30,50 @@ if TYPE_CHECKING:
 __all__ = ["Layer"]
 
 _WORD = np.uint32  # the tape travels as pairs of these, because JAX may have no doubles
+_Results = tuple[tuple[Shape, Any], ...]  # the shape and type of each
 
 
-def _on_host(function: Callable[..., Any], results: Sequence[tuple[Shape, Any]], *arrays: Any) -> list[jax.Array]:
-    """Call a function of numpy arrays. `vmap` gives each one more leading axis, of length 1 if not mapped."""
-
-    def call(*values: Any) -> list[np.ndarray]:
-        answers = function(*map(np.asarray, values))
+def _call(function: Callable[..., Any], results: _Results, *arrays: Any) -> list[np.ndarray]:
+    # numpy itself cannot compute with bfloat16.
+    answers = function(*(np.asarray(array, np.float32 if array.dtype.itemsize < 4 else None) for array in arrays))
+    with np.errstate(over="ignore"):  # what is too large for its type becomes infinite, as elsewhere in JAX
         return [answer.astype(dtype, copy=False) for answer, (_, dtype) in zip(answers, results, strict=True)]
 
-    if not any(isinstance(array, jax.core.Tracer) for array in arrays):  # a callback would wrap the exceptions
-        return [jnp.asarray(answer) for answer in call(*arrays)]
-    shapes = [jax.ShapeDtypeStruct(*result) for result in results]
-    return list(jax.pure_callback(call, shapes, *arrays, vmap_method="expand_dims"))
+
+def _call_back(*arrays: Any, function: Callable[..., Any], results: _Results) -> Any:
+    return jax.pure_callback(partial(_call, function, results), [jax.ShapeDtypeStruct(*r) for r in results], *arrays)
 
 
-def _forward(core: LayerCore, given: Given, batch: Shape, dtype: Any, arrays: Sequence[Any]) -> list[jax.Array]:
+def _mapped(arrays: Sequence[Any], axes: Sequence[int | None], function: Callable[..., Any], results: _Results) -> Any:
+    """`vmap` gives each array one more leading axis, of length 1 if it is not mapped."""
+    moved = [a[None] if axis is None else jnp.moveaxis(a, axis, 0) for a, axis in zip(arrays, axes, strict=True)]
+    count = np.broadcast_shapes(*(array.shape[:1] for array in moved))
+    results = tuple((count + shape, dtype) for shape, dtype in results)
+    return _ON_HOST.bind(*moved, function=function, results=results), [0] * len(results)
+
+
+# Calls a function of numpy arrays. Only compiled code gets a callback, since JAX compiles each new one and keeps it.
+_ON_HOST = Primitive("mpcqp_layer")
+_ON_HOST.multiple_results = True
+_ON_HOST.def_impl(lambda *arrays, function, results: list(map(jnp.asarray, _call(function, results, *arrays))))
+_ON_HOST.def_abstract_eval(lambda *_, function, results: [jax.core.ShapedArray(*result) for result in results])
+batching.primitive_batchers[_ON_HOST] = _mapped
+mlir.register_lowering(_ON_HOST, mlir.lower_fun(_call_back))
+
+
+def _precisions(arrays: Sequence[Any]) -> Precisions:
+    return [(float(numbers.eps), float(numbers.tiny)) for numbers in (jnp.finfo(array.dtype) for array in arrays)]
+
+
+def _forward(core: LayerCore, given: Given, batch: Shape, dtype: Any, arrays: Sequence[Any]) -> Any:
+    precisions = _precisions(arrays)
+
     def solve(*values: np.ndarray) -> tuple[np.ndarray, ...]:
-        x, u, tape = core.forward(given, values)
+        x, u, tape = core.forward(given, values, precisions)
         return x, u, tape.view(_WORD)
 
-    results = [(batch + core.x_shape, dtype), (batch + core.u_shape, dtype), ((*batch, 2 * core.tape_size), _WORD)]
-    return _on_host(solve, results, *arrays)
+    results = (batch + core.x_shape, dtype), (batch + core.u_shape, dtype), ((*batch, 2 * core.tape_size), _WORD)
+    return _ON_HOST.bind(*arrays, function=solve, results=results)
 
 
 @partial(jax.custom_vjp, nondiff_argnums=(0, 1, 2, 3))
@@ -68,14 +92,15 @@ def _solve_and_keep(core: LayerCore, given: Given, batch: Shape, dtype: Any, *pr
 
 def _backward(core: LayerCore, given: Given, batch: Shape, dtype: Any, kept: Any, losses: Any) -> tuple[Any, ...]:
     tape, arrays, perturbed = kept
-    wanted = tuple(given[i] for i in perturbed)
+    wanted, precisions = tuple(given[i] for i in perturbed), _precisions(arrays)
 
     def differentiate(tape: np.ndarray, x: np.ndarray, u: np.ndarray, *values: np.ndarray) -> list[np.ndarray]:
-        return core.backward(given, wanted, values, np.ascontiguousarray(tape).view(np.float64), x, u)
+        return core.backward(given, wanted, values, np.ascontiguousarray(tape).view(np.float64), x, u, precisions)
 
     losses = [jnp.zeros(loss.shape, dtype) if isinstance(loss, SymbolicZero) else loss for loss in losses]
-    results = [(batch + given[i][1], arrays[i].dtype) for i in perturbed]
-    parts = dict(zip(perturbed, _on_host(differentiate, results, tape, *losses, *arrays), strict=True))
+    results = tuple((batch + given[i][1], arrays[i].dtype) for i in perturbed)
+    found = _ON_HOST.bind(tape, *losses, *arrays, function=differentiate, results=results)
+    parts = dict(zip(perturbed, found, strict=True))
     for i, part in parts.items():
         if part.shape != arrays[i].shape:
             parts[i] = part.sum(0, keepdims=True)

@@ -10,7 +10,7 @@ import numpy as np
 from ._problem.arrays import real_array
 from ._problem.hints import FieldKeywords
 from ._problem.problem import Problem
-from ._solver.batch.layer import LayerCore, OnFailure
+from ._solver.batch.layer import LayerCore, OnFailure, Precisions
 from ._solver.derivatives.terms import Given
 from ._solver.settings import SettingsKeywords
 
@@ -30,6 +30,13 @@ def _array(tensor: torch.Tensor) -> np.ndarray:
     return (tensor.float() if is_half else tensor).numpy(force=True)
 
 
+def _precision(tensor: torch.Tensor) -> tuple[float, float]:
+    """Under autocast, a single may have been computed from halves, as in L @ L.T + 1e-6 * eye."""
+    is_cast = tensor.dtype == torch.float32 and torch.is_autocast_enabled(tensor.device.type)
+    numbers = torch.finfo(torch.get_autocast_dtype(tensor.device.type) if is_cast else tensor.dtype)
+    return numbers.eps, numbers.tiny
+
+
 class _Pass(torch.autograd.Function):
     """Its arguments are some Python objects, and then tensors that all have the same number of leading axes."""
 
@@ -45,9 +52,9 @@ class _Pass(torch.autograd.Function):
 
 class _Backward(_Pass):
     @staticmethod
-    def forward(core: LayerCore, given: Given, wanted: Given, *tensors: torch.Tensor) -> tuple[torch.Tensor, ...]:
+    def forward(core: LayerCore, given: Given, precisions: Precisions, wanted: Given, *tensors: torch.Tensor) -> Any:
         tape, x, u, *arrays = map(_array, tensors)
-        return tuple(map(torch.from_numpy, core.backward(given, wanted, arrays, tape, x, u)))
+        return tuple(map(torch.from_numpy, core.backward(given, wanted, arrays, tape, x, u, precisions)))
 
     @staticmethod
     def setup_context(*_: Any) -> None:
@@ -60,29 +67,29 @@ class _Backward(_Pass):
 
 class _Forward(_Pass):
     @staticmethod
-    def forward(core: LayerCore, given: Given, *tensors: torch.Tensor) -> tuple[torch.Tensor, ...]:
-        return tuple(map(torch.from_numpy, core.forward(given, [_array(tensor) for tensor in tensors])))
+    def forward(core: LayerCore, given: Given, precisions: Precisions, *tensors: torch.Tensor) -> Any:
+        return tuple(map(torch.from_numpy, core.forward(given, [*map(_array, tensors)], precisions)))
 
     @staticmethod
     def setup_context(context: Any, inputs: tuple[Any, ...], outputs: tuple[torch.Tensor, ...]) -> None:
-        context.core, context.given, *tensors = inputs
+        context.core, context.given, context.precisions, *tensors = inputs
         context.mark_non_differentiable(outputs[2])
         context.set_materialize_grads(False)  # zeros as large as the tape would wake torch's threads, which then spin
         context.save_for_backward(outputs[2], *tensors)
 
     @staticmethod
     def backward(context: Any, x: Any, u: Any, _: Any) -> tuple[torch.Tensor | None, ...]:
-        (tape, *tensors), needed = context.saved_tensors, context.needs_input_grad[2:]
+        (tape, *tensors), needed = context.saved_tensors, context.needs_input_grad[3:]
         wanted = tuple(field for field, is_needed in zip(context.given, needed, strict=True) if is_needed)
         shared = (1,) * (tape.ndim - 1)
         x = tape.new_zeros(shared + context.core.x_shape) if x is None else x
         u = tape.new_zeros(shared + context.core.u_shape) if u is None else u
-        parts = iter(_Backward.apply(context.core, context.given, wanted, tape, x, u, *tensors))
+        parts = iter(_Backward.apply(context.core, context.given, context.precisions, wanted, tape, x, u, *tensors))
         gradients = [
             next(parts).sum_to_size(tensor.shape).to(tensor) if is_needed else None
             for tensor, is_needed in zip(tensors, needed, strict=True)
         ]
-        return None, None, *gradients
+        return None, None, None, *gradients
 
 
 class Layer(torch.nn.Module):
@@ -120,7 +127,7 @@ class Layer(torch.nn.Module):
             tensors[name][None] if tensors[name].ndim < len(batch) + len(shape) else tensors[name]
             for name, shape in given
         ]
-        x, u, _ = _Forward.apply(self._core, given, *aligned)
+        x, u, _ = _Forward.apply(self._core, given, tuple(map(_precision, aligned)), *aligned)
         if not typed:
             return x, u
         dtype = reduce(torch.promote_types, (tensor.dtype for tensor in typed))

@@ -1,9 +1,11 @@
 """The layers for PyTorch and JAX. Their gradients must be those of `Solver.gradient`, which has its own tests."""
 
 import copy
+import gc
 import importlib
 import pickle
 import warnings
+import weakref
 from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
@@ -32,6 +34,9 @@ class Torch:
         loss(**leaves).backward()
         return {name: leaf.grad.numpy() for name, leaf in leaves.items()}
 
+    def cast(self, array, dtype):
+        return self.torch.as_tensor(array).to(getattr(self.torch, dtype))
+
 
 class Jax:
     def __init__(self):
@@ -42,6 +47,9 @@ class Jax:
     def gradient(self, loss, fields):
         gradient = self.jax.grad(lambda leaves: loss(**leaves))({k: self.array(v) for k, v in fields.items()})
         return {name: np.asarray(value) for name, value in gradient.items()}
+
+    def cast(self, array, dtype):
+        return self.array(array).astype(dtype)
 
 
 @pytest.fixture(params=[Torch, Jax])
@@ -143,12 +151,68 @@ def test_bad_input_is_named_and_leaves_the_layer_working(framework):
     ]:
         with pytest.raises(ValueError, match=message):
             layer(**fields)
-    with pytest.raises(ValueError, match="gradient in u must be finite, but has a NaN or inf for problem 1 "):
-        framework.gradient(lambda x0: np.nan * layer(x0=x0)[1][1].sum(), dict(x0=STARTS))
     assert (np.asarray(layer(x0=STARTS)[1]) == expected).all()
     for keywords in (dict(on_failure="ignore"), dict(time_limit=1), dict(tolerance=1e-3)):
         with pytest.raises(ValueError, match=next(iter(keywords))):
             framework.Layer(PROBLEM, **keywords)
+
+
+@pytest.mark.parametrize("fault", [np.inf, np.nan])
+def test_a_loss_gradient_that_is_not_finite_reaches_only_its_own_problem(framework, fault):
+    layer, factors = framework.Layer(PROBLEM), framework.array(np.array([1, fault, 1, 1, 1]))
+    got = framework.gradient(lambda **f: (factors * layer(**f)[1][:, 0, 0]).sum(), dict(x0=STARTS, R=FIELDS["R"]))
+    plain = framework.gradient(lambda x0: layer(x0=x0)[1][:, 0, 0].sum(), dict(x0=STARTS))["x0"]
+    assert np.isnan(got["x0"][1]).all() and np.isnan(got["R"]).all()
+    np.testing.assert_array_equal(np.delete(got["x0"], 1, 0), np.delete(plain, 1, 0))
+
+
+@pytest.mark.parametrize("dtype", [np.float16, np.float32, np.float64])
+def test_a_gradient_that_overflows_is_not_finite(framework, dtype):
+    layer = framework.Layer(mpcqp.Problem(9, 1, 0, 1, horizon=1, x0=0))  # dx₁/dx₀ = 9
+    factors = framework.array(np.array([np.finfo(dtype).max / 2, 1], dtype))
+    got = framework.gradient(lambda x0: (factors * layer(x0=x0)[0][:, 1, 0]).sum(), dict(x0=np.zeros(2, dtype)))["x0"]
+    assert not np.isfinite(got[0]) and got[1] == pytest.approx(9)
+
+
+@pytest.mark.parametrize("dtype", ["bfloat16", "float16"])
+def test_weights_that_are_convex_to_half_precision(framework, dtype):
+    rng, layer = np.random.default_rng(0), framework.Layer(PROBLEM)
+    factors = rng.normal(size=(40, 5, 1))
+    factors[:20, 0] *= 1e-4  # its square underflows in float16
+    H = factors @ factors.swapaxes(1, 2)
+    Q, S, R = H[:, :3, :3], H[:, :3, 3:], H[:, 3:, 3:]
+    staged = PROBLEM.replace(Q=Q[:4], R=[1, 2])
+    for problem, fields in [
+        (PROBLEM, dict(Q=Q)),
+        (PROBLEM, dict(QN=Q, R=np.tile([1.0, 2], (40, 1)))),
+        (PROBLEM.replace(R=np.eye(2)), dict(Q=Q, S=S, R=R + np.eye(2) * 1e-9)),
+        (PROBLEM.replace(R=R[30], Q=Q[30]), dict(S=S[30:31])),
+        (staged, dict(Q=Q.reshape(10, 4, 3, 3), S=np.zeros((10, 3, 2)))),
+    ]:
+        x, u = framework.Layer(problem)(**{name: framework.cast(value, dtype) for name, value in fields.items()})
+        assert str(u.dtype).endswith(dtype) and np.isfinite(np.asarray(framework.cast(x, "float64"))).all()
+
+    def loss(Q):
+        return squares(layer)(x0=framework.array(STARTS), Q=framework.cast(Q, dtype))
+
+    got, exact = (framework.gradient(f, dict(Q=Q[30]))["Q"] for f in (loss, lambda Q: squares(layer)(x0=STARTS, Q=Q)))
+    np.testing.assert_allclose(got, exact, atol=0.05 * abs(exact).max())
+    for Q in (np.diag([1e4, 1, -0.01]), np.array([[1, 1.1, 0], [1.1, 1, 0], [0, 0, 1]]), np.diag([1, 1, np.inf])):
+        with pytest.raises(ValueError, match=r"Q must be (positive semidefinite|finite)"):
+            layer(Q=framework.cast(Q, dtype))
+
+
+def test_a_dropped_layer_is_freed(framework):
+    layer = framework.Layer(PROBLEM)
+    framework.gradient(squares(layer), dict(x0=STARTS))
+    if isinstance(framework, Jax):
+        jax = framework.jax
+        for transform in (jax.vmap, jax.jacrev, jax.jit, lambda f: jax.jit(jax.vmap(jax.jacrev(f)))):
+            jax.block_until_ready(transform(lambda x0, layer=layer: layer(x0=x0)[1])(STARTS))
+    core = weakref.ref(layer._core)
+    del layer
+    gc.collect()
+    assert core() is None
 
 
 def test_threads_and_copies_give_the_same_bits(framework):
@@ -170,6 +234,20 @@ def test_torch_gradcheck():
     assert torch.autograd.gradcheck(
         lambda *values: layer(**dict(zip(names, values, strict=True))), leaves, check_batched_grad=False
     )
+
+
+def test_torch_autocast_with_loss_scaling():
+    torch, layer = Torch().torch, Torch().Layer(PROBLEM)
+    factor = torch.tensor([[1.1], [-0.7], [0.3]], requires_grad=True)
+    optimiser, scaler = torch.optim.SGD([factor], lr=1e-3), torch.amp.GradScaler("cpu", init_scale=2.0**24)
+    for _ in range(20):
+        with torch.autocast("cpu", torch.float16):
+            x, _ = layer(x0=torch.tensor(STARTS).float(), Q=factor @ factor.T + 1e-6 * torch.eye(3))
+        optimiser.zero_grad()
+        scaler.scale(x.square().sum()).backward()
+        scaler.step(optimiser)
+        scaler.update()
+    assert scaler.get_scale() < 2**24 and factor.isfinite().all() and factor[0] != 1.1
 
 
 def test_torch_func_and_second_derivatives():
@@ -243,6 +321,18 @@ def test_jax_transformations():
     np.testing.assert_allclose(got[:, 0], (losses(weights + step) - losses(weights - step)) / 2e-6, rtol=1e-6)
     with pytest.raises(RuntimeError, match="problem 1 of the batch ended as 'infeasible'"):
         jax.block_until_ready(jax.jit(jax.vmap(lambda x0: Jax().Layer(WALLED)(x0=x0)))(np.array([1.0, 9])))
+
+
+def test_jax_compiles_nothing_for_later_calls_or_layers(caplog):
+    jax, counts = Jax().jax, []
+    for _ in range(2):
+        layer = Jax().Layer(PROBLEM)
+        caplog.clear()
+        with jax.log_compiles():
+            gains = jax.vmap(jax.jacrev(lambda x0, layer=layer: layer(x0=x0)[1][0]))(np.tile(STARTS, (3, 1)))
+        counts.append(caplog.text.count("Compiling"))
+    assert counts[0] > counts[1] == 0
+    np.testing.assert_allclose(gains[:5], feedback_gains(), atol=1e-9)
 
 
 def test_jax_without_doubles():

@@ -30,11 +30,14 @@ from .passes import INVALID, BatchFrame, BatchPass, run_pass
 
 OnFailure = Literal["raise", "warn"]
 Shape = tuple[int, ...]
+Precisions = Sequence[tuple[float, float]]
+"""For each field, the epsilon and the least normal number of the type in which it was computed. Empty for doubles."""
 
 _TYPICAL_ITERATIONS = 8  # of a cold solve, in the cost model's terms; an adjoint is about two
 _SLICE_SECONDS = 0.05  # compiled code returns about this often, so that Ctrl-C is noticed
 _SECONDS_PER_THREAD = 1e-4  # waking one takes about half of this
 _MOST_NAMED = 10
+_SINGLE_EPSILON = float(np.finfo(np.float32).eps)  # the rules themselves allow for rounding up to this
 _NOTHING = np.zeros((0, 0))
 
 
@@ -57,6 +60,17 @@ def _name(index: int, batch: Shape) -> str:
 def _listed(indices: np.ndarray, phrases: Any) -> str:
     more = len(indices) - _MOST_NAMED
     return ", ".join(map(phrases, indices[:_MOST_NAMED])) + (f", and {more} more" if more > 0 else "")
+
+
+def _lift(weight: np.ndarray, epsilon: float, tiny: float) -> np.ndarray:
+    """What the diagonal lacks to make each matrix convex, or zero where rounding cannot explain the lack."""
+    weight = np.where(np.isfinite(weight), weight, 0.0)  # the rules refuse these
+    diagonal = np.abs(np.diagonal(weight, axis1=-2, axis2=-1)) + tiny
+    scaled = 0.5 * (weight + weight.swapaxes(-1, -2)) / np.sqrt(diagonal[..., None] * diagonal[..., None, :])
+    lack = -np.linalg.eigvalsh(scaled)[..., :1]
+    # An eigenvalue moves by at most the largest sum of a row's errors. The 1 is for entries that underflowed.
+    explained = epsilon * (1 + np.abs(scaled).sum(-1).max(-1, keepdims=True))
+    return np.where((lack > 0) & (lack <= explained), lack, 0.0) * diagonal
 
 
 class LayerCore:
@@ -119,8 +133,11 @@ class LayerCore:
             raise ValueError(f"the fields of a batch must hold the same number of problems, but {found}")
         return tuple(given), np.broadcast_shapes(*((count,) for count in counts.values()))
 
-    def forward(self, given: Given, arrays: Sequence[np.ndarray]) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    def forward(
+        self, given: Given, arrays: Sequence[np.ndarray], precisions: Precisions = ()
+    ) -> tuple[np.ndarray, ...]:
         """x, u and the tape."""
+        given, arrays = self._made_convex(given, precisions, arrays)
         batch = np.broadcast_shapes(*self._leading(given, arrays))
         values, tape = self._values(given, arrays, batch), np.zeros((math.prod(batch), self.tape_size))
         outcomes = self._run(given, values, tape, _TYPICAL_ITERATIONS)
@@ -128,30 +145,43 @@ class LayerCore:
             if (outcomes == INVALID).any():
                 self._refuse(given, values, batch, int(np.argmax(outcomes == INVALID)))
             statuses = list(Status)
-            self._fail(np.flatnonzero(outcomes), lambda i: f"{_name(i, batch)} ended as {statuses[outcomes[i]]!r}")
+            failed = _listed(
+                np.flatnonzero(outcomes), lambda i: f"{_name(i, batch)} ended as {statuses[outcomes[i]]!r}"
+            )
+            if self.on_failure == "raise":
+                raise RuntimeError(
+                    f"{failed}. With on_failure='warn', a problem that fails gets a zero gradient instead"
+                )
+            warnings.warn(f"{failed}: the gradient there is zero", RuntimeWarning, stacklevel=2)
         places = self._frame.places
         x = tape[:, places.x_start :][:, : places.x_size].copy().reshape(batch + self.x_shape)
         u = tape[:, places.u_start :][:, : places.u_size].copy().reshape(batch + self.u_shape)
         return x, u, tape.reshape(*batch, self.tape_size)
 
     def backward(
-        self, given: Given, wanted: Given, arrays: Sequence[np.ndarray], tape: np.ndarray, x: np.ndarray, u: np.ndarray
+        self,
+        given: Given,
+        wanted: Given,
+        arrays: Sequence[np.ndarray],
+        tape: np.ndarray,
+        x: np.ndarray,
+        u: np.ndarray,
+        precisions: Precisions = (),
     ) -> list[np.ndarray]:
-        """Each problem's own gradient in the fields `wanted`, from the loss's in x and u."""
+        """Each problem's own gradient in the fields `wanted`, from the loss's in x and u.
+
+        What is not finite passes through, as in any other layer: loss scaling counts on that to notice an overflow.
+        """
+        given, arrays = self._made_convex(given, precisions, arrays)
         batch = np.broadcast_shapes(tape.shape[:-1], x.shape[:-2], u.shape[:-2], *self._leading(given, arrays))
-        tape, losses = _rows(tape, batch, 1), dict(x=_rows(x, batch, 2), u=_rows(u, batch, 2))
-        for name, loss in losses.items():
-            if not is_finite(loss) and (faults := ~np.isfinite(loss).all(1) & (tape[:, 0] == SOLVED)).any():
-                where = _name(int(np.argmax(faults)), batch)
-                raise ValueError(f"the loss's gradient in {name} must be finite, but has a NaN or inf for {where}")
+        tape, x, u = _rows(tape, batch, 1), _rows(x, batch, 2), _rows(u, batch, 2)
         recipe = recipe_for(self.problem._structure, wanted, self._ties_QN(given))
         result, values = np.zeros((len(tape), recipe.size)), self._values(given, arrays, batch)
-        parts = dict(is_backward=1, recipe=recipe, loss_x=losses["x"], loss_u=losses["u"], gradients=result)
+        if not (is_finite(x) and is_finite(u)):
+            spoilt = ~np.isfinite(np.c_[x, u]).all(1) & (tape[:, 0] == SOLVED)
+            result[spoilt], tape = np.nan, np.where(spoilt[:, None], np.nan, tape)  # the pass skips what is not solved
+        parts = dict(is_backward=1, recipe=recipe, loss_x=x, loss_u=u, gradients=result)
         outcomes = self._run(given, values, tape, _TYPICAL_ITERATIONS // 4, **parts)
-        if not is_finite(result):
-            overflown = np.flatnonzero(~np.isfinite(result).all(1))
-            self._fail(overflown, lambda i: f"the gradient of {_name(i, batch)} overflowed")
-            result[overflown] = outcomes[overflown] = 0
         if outcomes.any():
             rough = _listed(np.flatnonzero(outcomes), lambda i: _name(i, batch))
             warnings.warn(f"the derivative of {rough} {ROUGH}", RuntimeWarning, stacklevel=2)
@@ -163,6 +193,36 @@ class LayerCore:
 
     def _ties_QN(self, given: Given) -> bool:
         return self.problem._QN_follows_Q and all(name != "QN" for name, _ in given)
+
+    def _made_convex(
+        self, given: Given, precisions: Precisions, arrays: Sequence[np.ndarray]
+    ) -> tuple[Given, tuple[np.ndarray, ...]]:
+        """Rounding to half precision can leave a weight just short of convex. Its diagonal then gets what it lacks."""
+        coarse = {name: own for (name, _), own in zip(given, precisions, strict=False) if own[0] > _SINGLE_EPSILON}
+        shapes, fields = dict(given), {name: array for (name, _), array in zip(given, arrays, strict=True)}
+
+        def in_full(name: str) -> np.ndarray:
+            """By [..., stage, row, column], with one stage if it is constant."""
+            array = real_array(name, fields.get(name, getattr(self.problem, name)))
+            form = form_of(self._sizes, name, shape := shapes.get(name, array.shape))
+            t, i, j = np.ogrid[: self._sizes.horizon if form.stage_step else 1, : form.rows, : form.columns]
+            flat = array.reshape(*array.shape[: array.ndim - len(shape)], form.size)
+            full = flat[..., t * form.stage_step + i * form.row_step + j * form.column_step]
+            return np.where(i == j, full, 0.0) if form.is_diagonal else full
+
+        is_joint = bool(coarse) and ("S" in shapes or self.problem.S.any())
+        for group in [("Q", "R", "S"), ("QN",)] if is_joint else [("Q",), ("R",), ("QN",)]:
+            if rounded := [coarse[name] for name in group if name in coarse]:
+                blocks = [in_full(name) for name in group]
+                stages = np.broadcast_shapes(*(block.shape[:-2] for block in blocks))
+                Q, *others = (np.broadcast_to(block, stages + block.shape[-2:]) for block in blocks)
+                joint = np.block([[Q, others[1]], [others[1].swapaxes(-1, -2), others[0]]]) if others else Q
+                lifts = np.split(_lift(joint, *np.max(rounded, 0)), [Q.shape[-1]], -1)
+                for name, block, lift in zip(group[:2], blocks, lifts, strict=False):
+                    shape = shapes[name] = block.shape[-3 if block.shape[-3] > 1 else -2 :]
+                    lift = lift if len(shape) == 3 else lift.max(-2, keepdims=True)
+                    fields[name] = (block + lift[..., None] * np.eye(shape[-1])).reshape(stages[:-1] + shape)
+        return tuple(shapes.items()), tuple(fields.values())
 
     def _values(self, given: Given, arrays: Sequence[np.ndarray], batch: Shape) -> list[np.ndarray]:
         values = []
@@ -226,9 +286,3 @@ class LayerCore:
         except ValueError as error:
             raise ValueError(f"{_name(index, batch)}: {error}" if batch else str(error)) from None
         raise ValueError(f"{_name(index, batch)}: the last stage's Q is not convex enough to stand for QN")
-
-    def _fail(self, indices: np.ndarray, phrases: Any) -> None:
-        if self.on_failure == "raise":
-            advice = "With on_failure='warn', a problem that fails gets a zero gradient instead"
-            raise RuntimeError(f"{_listed(indices, phrases)}. {advice}")
-        warnings.warn(f"{_listed(indices, phrases)}: the gradient there is zero", RuntimeWarning, stacklevel=3)
