@@ -17,6 +17,7 @@ from .._problem.hints import Data
 from .._problem.keywords import refuse_unknown
 from .._problem.problem import Problem, from_parts
 from .._report.explanation import REMEDIES, describe_conflict
+from .._report.plots import plot_simulation
 from .._solver.settings import NAMES as SETTINGS
 from .._solver.settings import check_settings
 from .._solver.solution import Solution, Status
@@ -36,6 +37,7 @@ from .step.records import FIRST_SAMPLE, NO_PLAN, PLAN_AGE, SAMPLE
 from .step.step import CROSSED, FALL_BACK, FOLLOW, MISSED, PREPARE, PREPARE_WITH_LAST_INPUT, act
 
 if TYPE_CHECKING:
+    from matplotlib.figure import Figure
     from typing_extensions import Unpack
 
 _FLOAT, _SOLVED = np.dtype(np.float64), Status.SOLVED
@@ -119,6 +121,7 @@ class Controller:
         self._horizon, self._on_failure = whole_number("horizon", horizon, 1), on_failure
         self._settings = check_settings({name: value for name, value in options.items() if name in SETTINGS})
         changes = {name: value for name, value in given.items() if name not in SETTINGS} | {"A": A}
+        changes.setdefault("Q", None)  # so that it is noticed if there is no cost at all
         design, signals = redesign(None, self._signal, changes, self._horizon, 0)
         self._first_u_last = None if u_last is None else state_vector("u_last", u_last, design.plant.nu).copy()
         self._first_estimate: np.ndarray | None = None
@@ -178,6 +181,20 @@ class Controller:
 
     def _signal(self, name: str) -> Signal:
         return self._runner.signal(name)
+
+    def _in_force(self, sample: int, stages: Any = 0) -> dict[str, np.ndarray]:
+        """The signals and limits that were given, so many `stages` after a sample. An unweighted reference is NaN."""
+        found = {}
+        for name in self._runner.given:
+            rows, first, advances, _ = self._signal(name)
+            found[name] = rows.take(stages + (sample - first) * advances, 0, mode="clip")
+            # A stage's row limits the next state or output, but the present output where D feeds through.
+            if not advances and name[0] in "xy":
+                is_now = name[0] == "y" and self._runner.formulation.feeds_through
+                found[name] = np.where(is_now, found[name], rows.take(stages - 1, 0, mode="clip"))
+            if name in WEIGHTS_OF:
+                found[name][..., ~weights_of(name, self._design.tuning)] = np.nan
+        return found
 
     def _current_design(self) -> Design:
         plant = self._design.plant
@@ -360,6 +377,11 @@ class Controller:
             self._solution._source = from_parts(self._solver._structure, self._solver._data.copy(), False)
 
     @property
+    def horizon(self) -> int:
+        """The number of samples that each plan looks ahead."""
+        return self._horizon
+
+    @property
     def solution(self) -> Solution | None:
         """That of the last step's QP, failed or not. It is in deviations, and its states end in past inputs."""
         self._keep_solution()
@@ -379,6 +401,26 @@ class Controller:
     def estimate(self) -> np.ndarray:
         """The plant's state at the last step, given its measurement. Before any step, the first estimate."""
         return self._runner.memory.estimate[: self._design.plant.nx].copy()  # type: ignore[no-any-return]
+
+    @property
+    def disturbance(self) -> dict[str, dict[str, float]]:
+        """The observer's estimates of what is added to the "inputs" and "outputs" that have an integrator, by name."""
+        plant, runner = self._design.plant, self._runner
+        found = dict(zip(runner.formulation.places, runner.memory.estimate[plant.nx :].tolist(), strict=True))
+        return {
+            kind: {name: found[place] for place, name in enumerate(getattr(plant, kind), first) if place in found}
+            for kind, first in dict(inputs=0, outputs=plant.nu).items()
+        }
+
+    def plot(self) -> Figure:
+        """Draw `prediction` with the references, limits and prices that are in force. Needs matplotlib."""
+        plan, plant, clock = self.prediction, self._design.plant, self._runner.memory.clock
+        samples = np.arange(self._horizon + 1)
+        drawn = self._in_force(clock[SAMPLE] - 1 - clock[PLAN_AGE], samples)
+        drawn = {name: rows if name[0] in "xy" else rows[:-1] for name, rows in drawn.items()}
+        drawn["rate"] = np.diff(plan.u, axis=0, prepend=np.nan)  # the input before the plan is not kept
+        names, solved = {prefix: plant._names(prefix) for prefix in "xyu"}, [True] * self._horizon
+        return plot_simulation(samples * (plant.dt or 1.0), plan._asdict(), names, solved, drawn, bool(plant.dt))
 
     def feedback_gain(self) -> np.ndarray:
         """du/dx at the last step, (nu, nx), for as long as the same limits stay active."""

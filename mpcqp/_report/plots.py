@@ -53,7 +53,7 @@ def _near(limit: np.ndarray, values: np.ndarray) -> np.ndarray:
 
 def _draw(axes: Any, t: np.ndarray, signals: _Signals, columns: list[int]) -> None:
     def steps(values: np.ndarray, **style: Any) -> None:
-        axes.step(t, np.r_[values, values[-1:]], where="post", **style)
+        axes.step(t, np.r_[values, values[-1:]][: len(t)], where="post", **style)
 
     from matplotlib.lines import Line2D
 
@@ -116,14 +116,11 @@ def _figure(t: np.ndarray, time_label: str, kinds: list[_Signals]) -> Figure:
     return figure
 
 
-def plot_solution(problem: Problem, x: np.ndarray, u: np.ndarray, status: str) -> Figure:
+def plot_solution(problem: Problem, x: np.ndarray, u: np.ndarray, g: np.ndarray, status: str) -> Figure:
     def bounds(prefix: str) -> list[tuple[str, np.ndarray]]:
         return [(side, problem._stagewise(f"{prefix}_{side}")) for side in ("min", "max")]
 
-    rows = np.einsum("tij,tj->ti", problem._stagewise("C"), x[:-1]) + np.einsum(
-        "tij,tj->ti", problem._stagewise("D"), u
-    )
-    kinds = [_Signals("x", x, bounds("x"), guides_from=1), _Signals("g", rows, bounds("g"), held=True)]
+    kinds = [_Signals("x", x, bounds("x"), guides_from=1), _Signals("g", g, bounds("g"), held=True)]
     figure = _figure(np.arange(len(x)), "stage", [*kinds, _Signals("u", u, bounds("u"), held=True)])
     if status != "solved":
         figure.suptitle(f"not solved: {status}", color="C3")
@@ -149,9 +146,14 @@ def plot_simulation(
     def signals(prefix: str, lines: list[tuple[str, np.ndarray]]) -> _Signals:
         return _Signals(prefix, values[prefix], lines, prefix == "u", names=names.get(prefix, ()))
 
-    # A rate limit is drawn as how far the input could have gone from the one before.
-    x, y, reach = values["x"], values["y"], [("rate", values["u"] - drawn["rate"] + line) for _, line in guides("rate")]
-    inputs = signals("u", guides("u") + reach)
+    # A rate limit is drawn as how far the input could have gone from the one before, within its own limits.
+    x, y, lines = values["x"], values["y"], guides("u")
+    for _, rate in guides("rate"):
+        reach = np.where(np.isfinite(rate), values["u"] - drawn["rate"] + rate, np.nan)
+        for side, is_beyond in (("u_min", np.less), ("u_max", np.greater)):
+            reach = np.where(is_beyond(reach, limit := drawn.get(side, np.nan)), limit, reach)
+        lines.append(("rate", reach))
+    inputs = signals("u", lines)
     if x.shape == y.shape and np.allclose(x, y, rtol=1e-12, atol=0):
         kinds = [signals("x", guides("y") + [guide for guide in guides("x") if guide[0] != "estimate"]), inputs]
     else:

@@ -40,6 +40,8 @@ _STATUSES = tuple(Status)
 _HEADER_SIZE = len(HEADER)
 _AT = {name: i for i, name in enumerate(HEADER)}
 _ARRAYS = ("x", "u", "costate", "mu_x", "mu_u", "mu_g", "mu_gN")
+# Shares of a row's scale: how exactly the methods put it on a bound, and what a row at rest takes from the sizes.
+_RESOLUTION, _REST_SHARE = 1e-10, 1e-2
 
 
 class Solution:
@@ -158,6 +160,31 @@ class Solution:
             self._source = overwritten(*self._source)
         return self._source  # type: ignore[no-any-return]
 
+    def _mixed_values(self) -> np.ndarray:
+        C, D = map(self.problem._stagewise, "CD")
+        return np.einsum("tij,tj->ti", C, self.x[:-1]) + np.einsum("tij,tj->ti", D, self.u)  # type: ignore[no-any-return]
+
+    @property
+    def active_set(self) -> dict[str, np.ndarray]:
+        """For each bound, from "u_min" to "gN_max", where it is reached, or passed if it is soft.
+
+        The masks have the shapes of the multipliers. If the solve stopped early, they are a guess.
+        """
+        if self.status in (Status.INFEASIBLE, Status.UNBOUNDED):
+            raise RuntimeError(f"an {self.status} problem has no active set: see explain()")
+        problem, x, u, active = self.problem, self.x, self.u, {}
+        typical = min(1.0, max(abs(x).max(), abs(u).max()))
+        for prefix, rows in dict(u=u, x=x, g=self._mixed_values(), gN=x @ problem.CN.T).items():
+            scale = np.ptp(rows, axis=0) + _REST_SHARE * (abs(rows).max(0) + typical)
+            value = rows[1:] if prefix == "x" else rows[-1] if prefix == "gN" else rows
+            for name, sign in ((f"{prefix}_min", 1), (f"{prefix}_max", -1)):
+                # An interior point reaches no bound. Distance times multiplier is the complementarity, both
+                # relative, so the multiplier is the larger of the two where the distance is below its root.
+                is_pressed = sign * getattr(self, f"mu_{prefix}") > 0
+                near = _RESOLUTION + is_pressed * self.complementarity**0.5
+                active[name] = sign * (value - getattr(problem, name)) <= near * scale
+        return active
+
     def _conflict(self) -> list[Bound]:
         """Of an infeasible problem: bounds that cannot be met together."""
         multipliers = dict(x=self.mu_x, g=self.mu_g, gN=self.mu_gN, u=self.mu_u)
@@ -169,7 +196,7 @@ class Solution:
 
     def plot(self) -> Figure:
         """Draw the states and inputs with their bounds. Needs matplotlib."""
-        return plot_solution(self.problem, self.x, self.u, self.status)
+        return plot_solution(self.problem, self.x, self.u, self._mixed_values(), self.status)
 
     def __reduce__(self) -> tuple[Any, ...]:
         # By name, so that pickles do not depend on the flat layout.

@@ -316,3 +316,24 @@ def test_what_has_no_effect_or_a_doubtful_one_gets_a_warning(call, words):
     with pytest.warns(UserWarning, match=words) as caught:
         call()
     assert len(caught) == 1 and caught[0].filename == __file__
+
+
+def test_the_horizon_and_the_disturbances_can_be_read():
+    plant = mpcqp.Plant(0.5 * np.eye(2), [1, 0], np.eye(2), inputs="flow", outputs=["flow", "level"], u_op=3)
+    observed = mpcqp.Controller(plant, horizon=6, control_horizon=2, Qy=[1, 0], R=1, observer=mpcqp.Kalman())
+    assert observed.horizon == 6 and observed.disturbance == dict(inputs=dict(flow=0), outputs=dict(level=0))
+    mpcqp.simulate(observed, None, 400, plant=mpcqp.Plant(plant, u_op=2.75, y_op=[0, 2]))
+    expected = dict(inputs=dict(flow=pytest.approx(0.25)), outputs=dict(level=pytest.approx(2)))
+    assert observed.disturbance == expected and controller().disturbance == dict(inputs={}, outputs={})
+
+
+def test_a_controller_with_no_cost_warns(recwarn):
+    for cost in (dict(u_price=1), dict(u_l1=1), dict(QN=1), dict(R_rate=1), dict(x_max=1, x_soft_l2=1)):
+        mpcqp.Controller(1, 1, horizon=2, u_min=0, **cost)(0, u_price=0.0)
+    assert not recwarn
+    for cost in ({}, dict(Q=0, R=0), dict(u_price=0)):
+        with pytest.warns(UserWarning, match="no weight and no price") as caught:
+            mpcqp.Controller(1, 1, horizon=2, **cost).update(u_min=0, A=0.5)
+        assert [warning.filename for warning in caught] == [__file__]
+    with pytest.warns(UserWarning, match="no weight and no price"):
+        controller().update(Qy=None, R=0)

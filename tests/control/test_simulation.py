@@ -99,3 +99,28 @@ def test_failed_steps_are_shaded():
     with pytest.warns(mpcqp.ControlWarning):
         figure = mpcqp.simulate(controller, 0, 5, plant=lambda x, u, k: 2.0 * (k == 1)).plot()
     assert [patch.get_x() for patch in figure.axes[0].patches] == [2] and "not solved" in figure.texts[0].get_text()
+
+
+def test_a_rate_band_ends_at_the_inputs_limits():
+    limits = dict(u_min=-0.2, u_max=1, rate_min=[-0.4, -np.inf], rate_max=0.4)
+    run = mpcqp.simulate(mpcqp.Controller(np.eye(2), np.eye(2), horizon=5, Q=1, R=0.01, x_ref=99, **limits), None, 4)
+    first, second = (labelled(axes, "rate limit") for axes in run.plot().axes[2:])
+    np.testing.assert_allclose(first, [[-0.2, 0, 0.4, 0.6], [0.4, 0.8, 1, 1]], atol=1e-9)
+    np.testing.assert_allclose(second, [[0.4, 0.8, 1, 1]])
+
+
+def test_the_plot_of_a_plan():
+    ramp, ceiling = np.linspace([50, 0], [51, 0], 11), np.linspace([50.1, 62], [50.3, 61], 4)
+    controller = mpcqp.Controller(TANK, horizon=4, Qy=[1, 0], R=0.1, y_ref=ramp, x_max=ceiling, u_max=5.5)
+    with pytest.raises(RuntimeError, match="no prediction"):
+        controller.plot()
+    for _ in range(3):
+        controller(TANK.x_op)
+    upper, lower, flow = controller.plot().axes
+    assert [axes.get_ylabel() for axes in (upper, lower, flow)] == ["upper", "lower", *NAMES["inputs"]]
+    drawn = {line.get_label(): line.get_ydata() for line in upper.lines[1:]}
+    np.testing.assert_array_equal(upper.lines[0].get_data(), [[0, 2, 4, 6, 8], controller.prediction.x[:, 0]])
+    np.testing.assert_array_equal(drawn["reference"], ramp[2:7, 0])
+    np.testing.assert_array_equal(drawn["limit"][1:], ceiling[:, 0])
+    np.testing.assert_array_equal(flow.lines[0].get_ydata()[:-1], controller.prediction.u[:, 0])
+    np.testing.assert_array_equal(labelled(flow, "limit"), [np.full(4, 5.5)])

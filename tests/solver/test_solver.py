@@ -172,3 +172,26 @@ def test_feedback_gain_needs_a_current_solution():
     solver.update(x0=np.zeros(4))
     with pytest.raises(RuntimeError, match="no update since"):
         solver.feedback_gain()
+
+
+def active(solution):
+    return {name: np.argwhere(mask)[:, 0].tolist() for name, mask in solution.active_set.items() if mask.any()}
+
+
+def test_the_active_set_has_soft_bounds_equalities_and_rows_without_force():
+    limits = dict(u_min=-1, x_max=3, x_soft_l2=1, C=1, g_min=[-9, -9, -9, 2], CN=1, gN_min=1.5, gN_max=1.5)
+    solution = mpcqp.solve(mpcqp.Problem(1, 1, 1, 0.1, horizon=4, x0=5, **limits))
+    np.testing.assert_allclose(solution.x[:, 0], [5, 4, 3, 2, 1.5])
+    assert active(solution) == dict(u_min=[0, 1, 2], x_max=[0, 1], g_min=[3], gN_min=[0], gN_max=[0])
+    assert all(mask.shape == getattr(solution, f"mu_{name[:-4]}").shape for name, mask in solution.active_set.items())
+    with pytest.raises(RuntimeError, match="infeasible problem has no active set"):
+        active(mpcqp.solve(solution.problem.replace(x0=9)))
+
+
+@pytest.mark.parametrize("unit", [1e-6, 1, 1e6])
+def test_the_active_set_of_an_interior_point(unit):
+    problem = mpcqp.Problem(1, 1, 1, 0.1, horizon=5, x0=3 * unit, u_min=-unit, u_max=unit, x_min=0.5 * unit)
+    exact = mpcqp.solve(problem, method="interior_point")
+    early = mpcqp.solve(problem, method="interior_point", max_iter=exact.iterations - 1)
+    assert early.mu_u.all() and (early.u > -unit).all()
+    assert active(early) == active(exact) == dict(u_min=[0, 1], x_min=[2, 3, 4])

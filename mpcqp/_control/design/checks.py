@@ -9,6 +9,8 @@ from ..plant.plant import Plant
 from .signals import LIMITED, Signal, check_limits
 from .tuning import WEIGHTS_OF, Tuning, moves_of, weights_of
 
+_COSTS = ("Q", "Qy", "R", "R_rate", "QN", "u_l1", "x_soft_l1", "x_soft_l2", "y_soft_l1", "y_soft_l2")
+
 
 def _check_references(
     changed: Collection[str], tuning: Tuning, signal: Callable[[str], Signal], origins: dict[str, np.ndarray]
@@ -45,6 +47,14 @@ def _check_pairs(
                 warn(f"{name} has no effect, because neither {names[0]} nor {names[1]} sets a limit where it applies")
 
 
+def _check_cost(changed: Collection[str], tuning: Tuning, price: Signal) -> None:
+    """A price that passes through zero as time goes on is no mistake."""
+    concerned = any(name in changed for name in _COSTS) or ("u_price" in changed and not price.given)
+    weights = (tuning[name] for name in _COSTS if isinstance(tuning[name], np.ndarray))
+    if concerned and not any(map(np.any, (price.rows, *weights))):
+        warn("this controller has no weight and no price, so any input within the limits is optimal: give Q, Qy or R")
+
+
 def check_effects(
     changed: Collection[str],
     plant: Plant,
@@ -57,6 +67,7 @@ def check_effects(
     """Only what the `changed` keywords take part in is looked at, so nothing is said twice."""
     _check_references(changed, tuning, signal, origins)
     _check_pairs(changed, tuning, signal, horizon, sample)
+    _check_cost(changed, tuning, signal("u_price"))
     if "A" in changed and not isinstance(tuning["QN"], str) and plant._depths.any():
         silent = ~plant._sampled.B[:horizon].any(tuple(range(plant._sampled.B.ndim - 1)))
         silent &= ~plant._sampled.D[: horizon + 1].any((0, 1)) & (plant._depths >= horizon)

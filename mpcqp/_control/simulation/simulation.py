@@ -19,7 +19,6 @@ from ..._solver.solution import Status
 from ..controller import ControlError, Controller, state_vector
 from ..design.observer import deviation
 from ..design.signals import CHANNELS
-from ..design.tuning import WEIGHTS_OF, weights_of
 from ..hints import SignalKeywords
 from ..plant.plant import Plant
 from .process import Process
@@ -86,14 +85,6 @@ def _restarted(controller: Controller, signals: Mapping[str, Any]) -> Iterator[N
         controller._was_simulated = True
 
 
-def _in_force(controller: Controller, sample: int) -> dict[str, np.ndarray]:
-    """The signals and limits that were given. A reference without weight is NaN."""
-    now = {name: controller._signal(name).at(sample).copy() for name in controller._runner.given}
-    for name in now.keys() & WEIGHTS_OF:
-        now[name][~weights_of(name, controller._design.tuning)] = np.nan
-    return now
-
-
 def _stacked(samples: list[dict[str, np.ndarray]]) -> dict[str, np.ndarray]:
     """NaN stands for what was not yet given."""
     blanks = {name: np.full_like(row, np.nan) for sample in samples for name, row in sample.items()}
@@ -152,7 +143,7 @@ def simulate(
 
     with _restarted(controller, signals), ProgressBar("simulating", steps, progress) as bar:
         for k in range(steps):
-            x, row = states[-1], _in_force(controller, k)
+            x, row = states[-1], controller._in_force(k)
             process.follow(controller._current_design().plant)
             measured = (process.output(x) if observed else x) + error * rng.standard_normal(len(error))
             try:
