@@ -24,13 +24,20 @@ def simulation_frame(
     except ImportError:
         raise ImportError('to_frame needs pandas: pip install pandas, or install mpcqp\'s "table" extra') from None
     columns: dict[str, np.ndarray] = {}
+    sources: dict[str, str] = {}
     for key, rows in (values | {key: drawn[key] for key in _SIGNALS if key in drawn}).items():
         prefix, _, kind = key.partition("_")
         for i, column in enumerate(rows.T):
             name = names[prefix][i] if prefix in names else f"{prefix}[{i}]"
             name, column = f"{name} {kind}".strip(), np.r_[column, np.full(len(t) - len(column), np.nan)]
-            if name in columns and not np.array_equal(columns[name], column, equal_nan=True):
-                name = f"{name} ({prefix})"  # an output and a state may share a name
-            if not (kind and np.isnan(column).all()):
-                columns[name] = column
-    return pd.DataFrame(columns, pd.Index(t, name="time" if timed else "sample"))
+            is_an_output = prefix == "x" and sources.get(name) == f"y{key[1:]}"
+            is_repeated = is_an_output and np.array_equal(columns[name], column, equal_nan=True)
+            if is_repeated or (kind and np.isnan(column).all()):
+                continue
+            while name in columns:
+                name += f" ({prefix})"
+            columns[name], sources[name] = column, key
+    index = "time" if timed else "sample"
+    while index in columns:  # or reset_index would fail, and a CSV file have the name twice
+        index += " (index)"
+    return pd.DataFrame(columns, pd.Index(t, name=index))
