@@ -152,3 +152,22 @@ def test_a_new_system_leaves_E_and_the_dead_time_their_meaning():
 def test_bad_plants(keywords, words):
     with pytest.raises(ValueError, match=words):
         mpcqp.Plant(**keywords)
+
+
+def test_labels_with_an_index_stay():
+    system = control.ss(-np.eye(2), np.eye(2), np.eye(2), 0, inputs=["q[0]", "q[1]"], outputs=["T[0]", "T[1]"])
+    plant = mpcqp.Plant(system, dt=1)
+    assert plant.outputs == ("T[0]", "T[1]") and "2 inputs (q[0], q[1])" in repr(plant)
+    with pytest.raises(ValueError, match=r"u_min\[q\[1\]\]"):
+        mpcqp.Controller(plant, horizon=3, R=1, u_min=[0, 2], u_max=1)
+
+
+@pytest.mark.parametrize(
+    ("output", "given", "state"),
+    [("a", "a", "a"), ("a", "a (x)", "a"), ("a", "a ref", "a ref (y)"), ("time", "d[0]", "time (index)")],
+)
+def test_a_clash_of_names_loses_no_column(output, given, state):
+    plant = mpcqp.Plant(0.5, 1, 2, dt=1, continuous=False, outputs=output, inputs=given, states=state)
+    run = mpcqp.simulate(mpcqp.Controller(plant, horizon=3, Qy=1, R=1, y_ref=7, d=0.3), 1, 4)
+    expected = np.c_[run.t[:-1], run.y[:-1], run.u, run.x[:-1], np.full((4, 2), [7, 0.3])]
+    np.testing.assert_array_equal(run.to_frame().reset_index()[:-1], expected)

@@ -9,7 +9,7 @@ import numpy as np
 
 from ..._problem.arrays import real_array
 from ..._problem.hints import Data
-from ..plant.modes import hidden_modes, spectral_radius
+from ..plant.modes import hidden_modes, lqr, mixable_units, spectral_radius
 from ..plant.plant import Plant
 
 _MEMORY = 10  # samples. By default, process noise needs this long to show through the measurement noise.
@@ -67,10 +67,8 @@ class Filter(NamedTuple):
 
 def disturbance_model(plant: Plant, places: tuple[int, ...]) -> tuple[np.ndarray, np.ndarray]:
     """How the disturbances enter the next state, and the outputs."""
-    B, chosen = plant.B, list(places)
-    return np.append(B, np.zeros((*B.shape[:-1], plant.ny)), -1)[..., chosen], np.c_[plant.D, np.eye(plant.ny)][
-        :, chosen
-    ]
+    on_state = np.append(plant.B, np.zeros((*plant.B.shape[:-1], plant.ny)), -1)
+    return on_state[..., list(places)], np.c_[plant.D, np.eye(plant.ny)][:, list(places)]
 
 
 def _now(matrix: np.ndarray) -> np.ndarray:
@@ -92,7 +90,9 @@ def _visibility(A: np.ndarray, sources: np.ndarray, C: np.ndarray) -> np.ndarray
 def _noises(kalman: Kalman, plant: Plant) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The process noise's covariance as chosen and by default, and the measurement noise's variances."""
     A, B, C = _now(plant.A), _now(plant.B), plant.C
-    sources = np.c_[B, hidden_modes(A, B)]  # a lasting mode without noise would never be corrected
+    unit = mixable_units(A, B @ B.T, C.T @ C)[:, None]
+    undriven = unit * hidden_modes(A * unit.T / unit, B / unit)
+    sources = np.c_[B, undriven]  # a lasting mode without noise would never be corrected
     shown = _visibility(A, sources, C)
     process = None if kalman.process_noise is None else deviation("process_noise", kalman.process_noise, plant.nx) ** 2
     natural = np.ones(plant.ny)
@@ -112,18 +112,13 @@ def _noises(kalman: Kalman, plant: Plant) -> tuple[np.ndarray, np.ndarray, np.nd
 
 
 def _steady_filter(A: np.ndarray, C: np.ndarray, process: np.ndarray, variances: np.ndarray) -> Filter | None:
-    from scipy.linalg import solve_discrete_are
-
-    unit = np.sqrt(_ones_for_zeros(np.diag(process)))
-    scaled = A * unit / unit[:, None], C * unit / np.sqrt(variances)[:, None], process / np.outer(unit, unit)
+    whitened = C.T / np.sqrt(variances)
     try:
-        P = solve_discrete_are(scaled[0].T, scaled[1].T, (scaled[2] + scaled[2].T) / 2, np.eye(len(C)))
-        P = P * np.outer(unit, unit)
-        covariance = C @ P @ C.T + np.diag(variances)
-        gain = np.linalg.solve(covariance, C @ P).T
-        return Filter((), gain, covariance) if spectral_radius(A - A @ gain @ C) < 1 - 1e-9 else None
-    except (np.linalg.LinAlgError, ValueError):
+        P = lqr(A.T, whitened, process, np.eye(len(C)), 0 * whitened)[0]
+    except ValueError:
         return None
+    covariance = C @ P @ C.T + np.diag(variances)
+    return Filter((), np.linalg.solve(covariance, C @ P).T, covariance)
 
 
 def _imprints(plant: Plant, plain: Filter) -> tuple[np.ndarray, np.ndarray]:
@@ -170,10 +165,14 @@ def design_filter(kalman: Kalman, plant: Plant, before: tuple[int, ...] = ()) ->
     """The disturbances stay where they were `before` if they can, so that their estimates keep their meaning."""
     from scipy.linalg import block_diag
 
+    # A cancelled mode that grows would swamp the estimate. Rounding moves repeated integrators by less than 1e-3.
+    if spectral_radius(_now(plant.A)) < 1 + 1e-3:
+        plant = plant._for_observer(True)
     A, C = _now(plant.A), plant.C
     process, default, variances = _noises(kalman, plant)
     places: tuple[int, ...] = ()
-    if kalman.integrators and (plain := _steady_filter(A, C, process + default, variances)):
+    plain = kalman.integrators and _steady_filter(A, C, process + default, variances)
+    if kalman.integrators and plain:
         imprints, sizes = _imprints(plant, plain)
         places = _places(kalman.integrators, imprints / sizes, plant.nu, before)
         on_state, on_output = map(_now, disturbance_model(plant, places))
@@ -181,7 +180,7 @@ def design_filter(kalman: Kalman, plant: Plant, before: tuple[int, ...] = ()) ->
         # Each disturbance wanders by as much as lets its estimate follow at the same pace.
         wander = _PACE * np.linalg.pinv(imprints[:, places] / sizes[list(places)]) / sizes[list(places), None]
         process = block_diag(process, wander @ wander.T)
-    if found := _steady_filter(A, C, process, variances):
+    if (plain or not kalman.integrators) and (found := _steady_filter(A, C, process, variances)):
         return found._replace(places=places)
     if hidden_modes(_now(plant.A).T, plant.C.T).size:
         raise ValueError(

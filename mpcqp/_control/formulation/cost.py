@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..plant.modes import spectral_radius
+from ..plant.modes import lqr
 
 
 class Term(NamedTuple):
@@ -41,23 +41,19 @@ def total(terms: list[Term], prices: np.ndarray) -> Cost:
 
 def infinite_horizon(stage: Cost, dynamics: np.ndarray, drift: np.ndarray) -> Cost:
     """The cost from a state on, if the stage and its signals last for ever and there are no limits."""
-    from scipy.linalg import solve_discrete_are
-
     n, H = len(dynamics), stage.hessian
     A, B, S, R = dynamics[:, :n], dynamics[:, n:], H[:n, n:], H[n:, n:]
     try:
-        P = solve_discrete_are(A, B, H[:n, :n], R, s=S)
-        K = -np.linalg.solve(R + B.T @ P @ B, S.T + B.T @ P @ A)
-        if spectral_radius(closed := A + B @ K) < 1 - 1e-10:
-            # The linear term solves p = q + K'r + (A + BK)'(p + P c).
-            once = stage.pull @ np.vstack([np.eye(n), K]) + drift.T @ P @ closed
-            return Cost(P, np.linalg.solve(np.eye(n) - closed.T, once.T).T)
-    except (np.linalg.LinAlgError, ValueError):
-        pass
-    raise ValueError(
-        'QN="lqr" needs a stabilising LQR: every mode that is not stable must be reachable by the inputs '
-        "and seen by the weights"
-    )
+        P, K = lqr(A, B, H[:n, :n], R, S)
+    except ValueError:
+        raise ValueError(
+            'QN="lqr" needs a stabilising LQR: every mode that is not stable must be reachable by the inputs '
+            "and seen by the weights"
+        ) from None
+    # The linear term solves p = q − K'r + (A − BK)'(p + P c).
+    closed = A - B @ K
+    once = stage.pull @ np.vstack([np.eye(n), -K]) + drift.T @ P @ closed
+    return Cost(P, np.linalg.solve(np.eye(n) - closed.T, once.T).T)
 
 
 def folded(last: Cost, stage: Cost, dynamics: np.ndarray, drift: np.ndarray, stages: range) -> Cost:

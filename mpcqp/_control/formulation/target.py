@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..plant.modes import hidden_modes
+from ..plant.modes import hidden_modes, state_units
 from ..plant.plant import Plant
 
 _RANK = 1e-10  # of equilibrated equations: what is smaller is rounding
@@ -62,6 +62,10 @@ def steady_target(
     x, u = np.eye(nx, nx + nu), np.eye(nu, nx + nu, nx)
     roots = {name: _root(weight) for name, weight in weights.items()}
     tracked = np.vstack([roots["x"] @ x, roots["y"] @ np.c_[plant.C, plant.D]])
+    # The ranks below are judged by size, so first take the states in units in which their sizes are alike.
+    x_unit = state_units(A, B @ B.T, tracked[:, :nx].T @ tracked[:, :nx])[:, None]
+    xu_unit = np.r_[x_unit, np.ones((nu, 1))]
+    A, B, drift, tracked = A * x_unit.T / x_unit, B / x_unit, drift / x_unit, tracked * xu_unit.T
     steady = np.c_[np.eye(nx) - A, -B]
     # What is not tracked may run on, as a position does under speed control.
     running = hidden_modes(A.T, tracked[:, :nx].T)
@@ -75,7 +79,7 @@ def steady_target(
     effort, free = roots["u"] @ u * unit, target.freedom
     metric = effort.T @ effort + _TIE_BREAK * ((effort**2).max(initial=0.0) or 1.0) * np.eye(nx + nu)
     free = np.linalg.solve(np.linalg.cholesky(free.T @ metric @ free), free.T).T
-    nearest = np.vstack([references["x"], references["u"]]) / unit[:, None]
+    nearest = np.vstack([references["x"], references["u"]]) / xu_unit / unit[:, None]
     of_signals = target.of_signals + free @ free.T @ metric @ (nearest - target.of_signals)
     free[np.abs(free) < _RANK * np.abs(free).max(0)] = 0.0  # or a limit on what cannot move would seem within reach
-    return Target(unit[:, None] * of_signals, unit[:, None] * free)
+    return Target(xu_unit * unit[:, None] * of_signals, xu_unit * unit[:, None] * free)

@@ -1,9 +1,11 @@
-"""Modes that nothing drives, or nothing sees."""
+"""Linear algebra on a plant's states that does not depend on their units."""
 
 import numpy as np
 
-_LASTING = 1 - 1e-5  # rounding moves a repeated pole at 1 by nearly this much
-_NEGLIGIBLE = 1e-8
+LASTING = 1 - 1e-5  # rounding moves a repeated pole at 1 by nearly this much
+_STABLE = 1 - 1e-10  # a pole nearer to 1 is an integrator that rounding has moved
+_NEGLIGIBLE = 1e-8  # of a coupling beside the strongest: half the digits of a double
+_WIDEST_SPREAD = 1e5  # of the states' sizes. Adding states up magnifies rounding by its square.
 
 
 def spectral_radius(A: np.ndarray) -> float:
@@ -16,6 +18,55 @@ def balancing_units(A: np.ndarray) -> np.ndarray:
 
     with np.errstate(invalid="ignore"):  # scipy also casts the units to integers, which it does not use
         return matrix_balance(A, permute=False, separate=True)[1][0]  # type: ignore[no-any-return]
+
+
+def _spread(A: np.ndarray, covariance: np.ndarray) -> np.ndarray:
+    """The standard deviation of each state, once noise of this covariance has had the time to reach them all."""
+    A = A / max(1.0, spectral_radius(A))
+    for _ in range(len(A).bit_length()):  # each pass doubles the number of samples
+        covariance, A = covariance + A @ covariance @ A.T, A @ A
+    return np.sqrt(np.abs(np.diag(covariance)))
+
+
+def state_units(A: np.ndarray, noise: np.ndarray, weight: np.ndarray) -> np.ndarray:
+    """A unit for each state: no less than the noise moves it, and no more than makes it outweigh the others."""
+    moved, seen = _spread(A, noise), _spread(A.T, weight)
+    main = np.argmax(moved * seen)
+    largest = (moved[main] * seen[main] or 1.0) / np.where(seen > 0, seen, 1.0)
+    # The limits lie far apart if a coupling is only rounding. Which one it is, only the given units can tell.
+    return np.select([moved == 0, seen == 0], [largest, moved], np.clip(moved[main], moved, largest))
+
+
+def mixable_units(A: np.ndarray, noise: np.ndarray, weight: np.ndarray) -> np.ndarray:
+    """Units in which the states may be added to each other: their own, unless those lie too far apart."""
+    unit = state_units(A, noise, weight)
+    return unit if unit.max() > _WIDEST_SPREAD * unit.min() else np.ones(len(A))
+
+
+def lqr(A: np.ndarray, B: np.ndarray, Q: np.ndarray, R: np.ndarray, S: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The cost matrix P, and the gain K that makes A − B K stable. Raises ValueError if there is none."""
+    from scipy.linalg import schur, solve_discrete_are
+
+    # Three changes of coordinates keep the digits. First, each state and each input is to cost about the same.
+    scale = state_units(A.T, Q, B @ B.T)[:, None]
+    effort = np.sqrt(np.diag(R) + ((scale * B) ** 2).sum(0)).clip(np.finfo(float).tiny)
+    B, R, S = B / effort, R / effort / effort[:, None], S / effort
+    # The Schur form separates states that are nearly equal, as those of a finely sampled transfer function are.
+    A, rotation = schur(A * scale / scale.T)
+    to_new, to_old = (scale * rotation).T, rotation / scale
+    # Then balance the loop from the inputs to the cost. Unlike scipy's, this leaves rounding small beside A − I.
+    driven, seen = np.abs(to_new @ B).max(1), np.sqrt(np.abs(np.diag(to_old.T @ Q @ to_old)))
+    unit = balancing_units(np.block([[A - np.eye(len(A)), driven[:, None]], [seen, 0]]))
+    unit = unit[:-1, None] / unit[-1]
+    A, to_new, to_old = A * unit.T / unit, to_new / unit, to_old * unit.T
+    B, Q, S = to_new @ B, to_old.T @ Q @ to_old, to_old.T @ S
+    P = solve_discrete_are(A, B, (Q + Q.T) / 2, R, s=S, balanced=False)
+    K = np.linalg.solve(R + B.T @ P @ B, S.T + B.T @ P @ A)
+    if spectral_radius(A - B @ K) > _STABLE:
+        raise ValueError("the closed loop is not stable")
+    values, vectors = np.linalg.eigh(P)
+    root = to_new.T @ vectors * np.sqrt(values.clip(0))  # or rounding may leave a cost below zero
+    return root @ root.T, K @ to_new / effort[:, None]
 
 
 def complement(basis: np.ndarray) -> np.ndarray:
@@ -41,13 +92,13 @@ def hidden_modes(A: np.ndarray, B: np.ndarray) -> np.ndarray:
     B = B[:, B.any(0)]
     unit = _reach(A, B / np.abs(B).max(0))
     A, B = A * unit / unit[:, None], B / unit[:, None]
-    T, Z, count = schur(A.T, sort=lambda real, imaginary: np.hypot(real, imaginary) > _LASTING)
+    T, Z, count = schur(A.T, sort=lambda real, imaginary: np.hypot(real, imaginary) > LASTING)
     lasting = Z[:, :count]
     # A − I reaches what A does, and keeps the digits that a short sample time would bury under the identity.
     motion = T[:count, :count].T - np.eye(count)
-    motion /= max(np.abs(motion).max(initial=0.0), 1 - _LASTING)
+    motion /= max(np.abs(motion).max(initial=0.0), 1 - LASTING)
     reached, new = np.zeros((count, 0)), lasting.T @ (B / np.linalg.norm(B, axis=0))
-    while new.size:
+    while new.size and reached.shape[1] < count:
         left, sizes, _ = np.linalg.svd(new - reached @ (reached.T @ new), full_matrices=False)
         new = left[:, sizes > _NEGLIGIBLE]
         reached, new = np.c_[reached, new], motion @ new

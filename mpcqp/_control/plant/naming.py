@@ -15,7 +15,9 @@ def naming(plant: Plant) -> Iterator[None]:
 
     def named(entry: re.Match[str]) -> str:
         names, i = plant._names(entry[2]), int(entry[3])
-        return entry[0] if i >= len(names) or names[i][1:] == f"[{i}]" else f"{entry[1]}{names[i]}]"
+        return (
+            entry[0] if i >= len(names) or names[i] in (f"u[{i}]", f"x[{i}]", f"y[{i}]") else f"{entry[1]}{names[i]}]"
+        )
 
     try:
         yield

@@ -14,8 +14,8 @@ from ..._problem.hints import Data, NoKeywords
 from ..._problem.keywords import refuse_unknown
 from ..._problem.validation import plant_sizes
 from .sampling import Sampled, sample, zero_order_hold
-from .systems import is_system, read_system
-from .transfer import realise
+from .systems import default_names, is_system, read_system
+from .transfer import is_companion, realise, without_cancelled_modes
 
 if TYPE_CHECKING:
     from typing_extensions import Unpack
@@ -102,6 +102,11 @@ class Plant:
             raise ValueError(f"dt must stay {self.dt} unless A and B change too: the plant is in discrete time")
         return plant
 
+    def _for_observer(self, observed: bool) -> Plant:
+        """In 1/s + 1/(s² + s), a zero cancels a pole. No observer can follow that mode, so with one it is left out."""
+        unchanged = "realised" not in self._given or observed == self._given.get("observed", False)
+        return self if unchanged else self._changed(dict(observed=observed))
+
     @property
     def _continuous(self) -> bool:
         return bool(self._given.get("continuous"))
@@ -137,6 +142,8 @@ class Plant:
             if (lags != lags[0]).any():
                 raise ValueError("delay may differ from output to output only in a transfer matrix")
             sampled = sample(model, lags[:1], lags, hold)
+            if given.get("observed") and "realised" in given and is_companion(model.A, model.B):
+                sampled = sampled._replace(A=sampled.A @ without_cancelled_modes(model, hold))
             if hold and "E" in given and not given.get("E_is_sampled"):
                 E = zero_order_hold(model.A, E, hold)[1]
         A, B, C, D = sampled.A, sampled.B.sum(0), sampled.C, sampled.D.sum(0)
@@ -154,7 +161,7 @@ class Plant:
     def _summary(self) -> str:
         def count(size: int, kind: str) -> str:
             names = getattr(self, kind)
-            named = f" ({', '.join(names)})" if not names[0].endswith("[0]") and size <= 6 else ""
+            named = f" ({', '.join(names)})" if names != default_names(kind, size) and size <= 6 else ""
             return f"{size} {kind[:-1] if size == 1 else kind}{named}"
 
         parts = [count(self.nx, "states"), count(self.nu, "inputs"), count(self.ny, "outputs")]
@@ -189,7 +196,7 @@ def _merged(old: dict[str, Any], changes: dict[str, Any]) -> dict[str, Any]:
         return given | ({"continuous": False} if "continuous" not in given else {})
     rest = _merged({name: value for name, value in old.items() if name not in (*"ABCD", "paths", "realised")}, changes)
     delay = np.atleast_2d(real_array("delay", rest.get("delay", 0)))
-    own = read_system(source, rest.get("dt"), changes.get("continuous"), bool((delay != delay[0]).any()))
+    own = read_system(source, rest.get("dt"), changes.get("continuous"), delay)
     return _merged(rest, own | {name: changes[name] for name in ("inputs", "outputs", "states") if name in changes})
 
 
@@ -261,8 +268,8 @@ def _names(keyword: str, value: Any, size: int) -> tuple[str, ...]:
 
 
 def _all_names(given: dict[str, Any], nx: int, nu: int, ny: int) -> dict[str, tuple[str, ...]]:
-    kinds = dict(states=("x", nx), inputs=("u", nu), outputs=("y", ny))
-    names = {kind: _names(kind, given[kind], size) for kind, (_, size) in kinds.items() if kind in given}
+    sizes = dict(states=nx, inputs=nu, outputs=ny)
+    names = {kind: _names(kind, given[kind], size) for kind, size in sizes.items() if kind in given}
     if "C" not in given and "paths" not in given and (either := names.get("states") or names.get("outputs")):
         names = dict(states=either, outputs=either) | names
-    return {kind: tuple(f"{symbol}[{i}]" for i in range(size)) for kind, (symbol, size) in kinds.items()} | names
+    return {kind: default_names(kind, size) for kind, size in sizes.items()} | names

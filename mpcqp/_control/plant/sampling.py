@@ -37,8 +37,10 @@ def zero_order_hold(A: np.ndarray, inputs: np.ndarray, dt: float) -> tuple[np.nd
         if np.isfinite(generator).all():
             # expm is accurate only beside the largest entry, so the units must not set the entries' sizes.
             # The identity lets balancing also shrink a coupling that runs one way only, as into an integrator.
-            unit = balancing_units(np.abs(generator).reshape(-1, size, size).max(0) + np.eye(size))
+            coupling = np.abs(generator).reshape(-1, size, size).max(0) + np.eye(size)
+            unit = balancing_units(coupling)
             generator = expm(generator * unit / unit[:, None]) * unit[:, None] / unit
+            generator *= np.linalg.matrix_power(coupling > 0, size)  # a state that nothing drives gets no rounding
     top = generator[..., :nx, :]
     A = top[..., :nx]
     if not np.isfinite(top).all() or _growth(A) > _MOST_GROWTH:

@@ -9,25 +9,31 @@ import numpy as np
 
 from ..._problem.arrays import positive_number, real_array
 from ..advice import warn
-from .transfer import Paths, is_gain
+from .transfer import Paths, is_companion, is_gain
 
-_LABELS = dict(inputs="input_labels", outputs="output_labels", states="state_labels")
+_SYMBOLS = dict(states="x", inputs="u", outputs="y")
 
 
 def is_system(value: Any) -> bool:
     return hasattr(value, "dt") and not hasattr(value, "dtype")
 
 
-def _time_base(system: Any, dt: Any, continuous: Any) -> dict[str, Any]:
+def default_names(kind: str, size: int) -> tuple[str, ...]:
+    """Ours and python-control's."""
+    return tuple(f"{_SYMBOLS[kind]}[{i}]" for i in range(size))
+
+
+def _time_base(system: Any, dt: Any, continuous: Any, matters: bool) -> dict[str, Any]:
     """scipy marks continuous time by None, and python-control by 0. True is an unknown sample time."""
     families = {kind.__name__ for kind in type(system).__mro__}
     if system.dt is None and "lti" not in families:
         if continuous is None:
             continuous = "dlti" not in families
-            warn(
-                f"the system has dt=None, which leaves open whether it is in continuous time, and is taken as "
-                f"{'continuous' if continuous else 'discrete'}. Pass continuous=True or False to say which."
-            )
+            if matters:
+                warn(
+                    f"the system has dt=None, which leaves open whether it is in continuous time, and is taken as "
+                    f"{'continuous' if continuous else 'discrete'}. Pass continuous=True or False to say which."
+                )
         return dict(continuous=continuous, dt=dt)
     if continuous is not None:
         raise ValueError("continuous must be left out when A is a system, which has its own")
@@ -59,8 +65,8 @@ def _own_states(system: Any, paths: Paths) -> dict[str, Any]:
         filterwarnings("ignore", "Badly conditioned filter coefficients")
         realised = system.to_ss()
     A, B, C, D = (getattr(realised, name) for name in "ABCD")
-    if np.array_equal(np.c_[B, A[:, :-1]][1:], np.eye(len(A))[1:]) and np.array_equal(B, np.eye(len(A), 1)):
-        # scipy made this companion form. It drops leading coefficients below 1e-14, which a slow plant needs.
+    if is_companion(A, B):
+        # scipy made this form. It drops leading coefficients below 1e-14, which a slow plant needs.
         tops = np.array([np.r_[np.zeros(len(A) + 1 - len(top)), top] / bottom[0] for [(top, bottom)] in paths])
         C, D = tops[:, 1:] + tops[:, :1] * A[0], tops[:, :1]
     return dict(A=A, B=B, C=C, D=D, realised=True)
@@ -68,7 +74,7 @@ def _own_states(system: Any, paths: Paths) -> dict[str, Any]:
 
 def _model(system: Any, delay_by_path: bool) -> dict[str, Any]:
     if hasattr(system, "A"):
-        if any(np.any(getattr(system, name)) for name in "ABC"):
+        if np.size(system.A) > 1 or any(np.any(getattr(system, name)) for name in "ABC"):
             return {name: getattr(system, name) for name in "ABCD"}
         # A gain has no state, or from scipy an integrator that is connected to nothing.
         return dict(paths=[[(np.array([gain]), np.ones(1)) for gain in row] for row in real_array("D", system.D)])
@@ -81,9 +87,24 @@ def _model(system: Any, delay_by_path: bool) -> dict[str, Any]:
     return dict(paths=paths)
 
 
-def read_system(system: Any, dt: Any, continuous: Any, delay_by_path: bool) -> dict[str, Any]:
+def _has_lost_digits(bottom: np.ndarray) -> bool:
+    """Whether rounding a discrete denominator's coefficients moves its steady gain by more than a thousandth."""
+    about_one, sizes = (np.poly1d(p)(np.poly1d([1, 1])).coeffs[::-1] for p in (bottom, abs(bottom)))
+    # In powers of z − 1, each integrator leaves a coefficient that is all rounding. The next one sets the gain.
+    above_rounding = abs(about_one) / (np.finfo(float).eps * sizes)
+    return bool(next(iter(above_rounding[above_rounding > 10]), np.inf) < 1000)
+
+
+def read_system(system: Any, dt: Any, continuous: Any, delay: np.ndarray) -> dict[str, Any]:
     """The keywords of `Plant` that a system stands for, with `paths` in place of matrices if we must realise it."""
-    model = _model(system, delay_by_path)
-    labels = {name: list(getattr(system, attribute, None) or ()) for name, attribute in _LABELS.items()}
-    named = {name: own for name, own in labels.items() if any(label[1:] != f"[{i}]" for i, label in enumerate(own))}
-    return model | _time_base(system, dt, continuous) | named
+    model = _model(system, delay_by_path=bool((delay != delay[0]).any()))
+    is_timeless = "paths" in model and is_gain(model["paths"]) and not delay.any()
+    model |= _time_base(system, dt, continuous, matters=not is_timeless)
+    is_in_z = not (model["continuous"] or hasattr(system, "A"))
+    if is_in_z and any(_has_lost_digits(bottom) for row in _paths(system) for _, bottom in row):
+        warn(
+            "the transfer function's poles lie so near to 1 that doubles cannot hold its coefficients: rounding "
+            "changes its gain by 0.1% or more. Give the plant in continuous time, or sample its state-space form."
+        )
+    labels = {kind: tuple(getattr(system, f"{kind[:-1]}_labels", None) or ()) for kind in _SYMBOLS}
+    return model | {kind: own for kind, own in labels.items() if own != default_names(kind, len(own))}

@@ -1,16 +1,41 @@
-"""States for a transfer matrix that may have a dead time on each path."""
+"""The states of a transfer function, and of a transfer matrix that may have a dead time on each path."""
 
 import numpy as np
 
-from .modes import balancing_units, complement, hidden_modes
+from .modes import LASTING, balancing_units, complement, hidden_modes, mixable_units
 from .sampling import Sampled, sample
 
 Paths = list[list[tuple[np.ndarray, np.ndarray]]]
 """By output and input: a numerator and a denominator, with the highest power first."""
 
+_ROUNDING = 1e-13  # of a polynomial's coefficients, after the sums and products that built it
+
 
 def is_gain(paths: Paths) -> bool:
     return all(len(top) == len(bottom) == 1 for row in paths for top, bottom in row)
+
+
+def is_companion(A: np.ndarray, B: np.ndarray) -> bool:
+    """Whether the first row of A is a denominator, negated, and the rows of C are therefore numerators."""
+    return np.array_equal(B, np.eye(len(A), 1)) and np.array_equal(A[1:], np.eye(len(A))[:-1])
+
+
+def without_cancelled_modes(model: Sampled, dt: float | None) -> np.ndarray:
+    """A projection that rids a companion form's state of the lasting modes that a zero cancels. No output changes."""
+    polynomials, common = [np.r_[1, -model.A[0]], *model.C], np.ones(1)
+
+    def misfit(root: complex) -> float:
+        return float(max(abs(np.polyval(p, root)) / (np.polyval(abs(p), abs(root)) or 1.0) for p in polynomials))
+
+    while len(common) < len(model.A):
+        roots = np.concatenate([np.roots(p) for p in polynomials])
+        lasting = roots.real * dt > np.log(LASTING) if dt else np.abs(roots) > LASTING
+        if (root := min(roots[lasting], key=misfit, default=None)) is None or misfit(root) > _ROUNDING:
+            break
+        polynomials, common = [np.polydiv(p, [1, -root])[0] for p in polynomials], np.polymul(common, [1, -root])
+    # These rows give the states of the cancelled fraction. The first states alone can take their values.
+    kept = np.array([np.convolve(common.real, row) for row in np.eye(len(model.A) + 1 - len(common))])
+    return np.eye(len(model.A), len(kept)) @ np.linalg.solve(kept[:, : len(kept)], kept)
 
 
 def _fractions(row: list[tuple[np.ndarray, np.ndarray]], output: int) -> list[tuple[np.ndarray, np.ndarray]]:
@@ -22,7 +47,7 @@ def _fractions(row: list[tuple[np.ndarray, np.ndarray]], output: int) -> list[tu
             raise ValueError(f"the transfer function from input {j} to output {output} must be finite and proper")
         if len(top):
             top, bottom = top / bottom[0], bottom / bottom[0]
-            same = (g for g in groups if len(g[0]) == len(bottom) and np.allclose(g[0], bottom, rtol=1e-13, atol=0))
+            same = (g for g in groups if len(g[0]) == len(bottom) and np.allclose(g[0], bottom, _ROUNDING, 0))
             if (group := next(same, None)) is None:
                 groups.append(group := (bottom, np.zeros((len(bottom), len(row)))))
             group[1][-len(top) :, j] = top
@@ -76,4 +101,7 @@ def realise(paths: Paths, lags: np.ndarray, dt: float | None) -> Sampled:
     observer or controller could tell the copies apart, so all but one are removed.
     """
     model, owners = _observer_forms(paths, dt)
-    return _without_undriven(_without_unseen(sample(model, lags[owners], lags, dt)))
+    A, B, C, D = sampled = sample(model, lags[owners], lags, dt)
+    scale = mixable_units(A.T, C.T @ C, 0 * A)[:, None]
+    reduced = _without_undriven(_without_unseen(Sampled(A * scale / scale.T, B * scale, C / scale.T, D)))
+    return reduced if len(reduced.A) < len(A) else sampled

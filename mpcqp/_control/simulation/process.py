@@ -22,7 +22,7 @@ def _real_plant(given: Any, model: Plant, observed: bool) -> Plant:
             )
     if plant.dt and model.dt and not np.isclose(plant.dt, model.dt, atol=0):
         raise ValueError(f"plant must have the controller's dt, {model.dt:g}, but has {plant.dt:g}")
-    return plant
+    return plant._for_observer(observed)
 
 
 class Process:
