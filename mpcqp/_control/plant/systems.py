@@ -9,6 +9,7 @@ import numpy as np
 
 from ..._problem.arrays import positive_number, real_array
 from ..advice import warn
+from .modes import spectral_radius
 from .transfer import Paths, is_companion, is_gain
 
 _SYMBOLS = dict(states="x", inputs="u", outputs="y")
@@ -65,10 +66,16 @@ def _own_states(system: Any, paths: Paths) -> dict[str, Any]:
         filterwarnings("ignore", "Badly conditioned filter coefficients")
         realised = system.to_ss()
     A, B, C, D = (getattr(realised, name) for name in "ABCD")
-    if is_companion(A, B):
+    if len(A) and is_companion(A, B):
         # scipy made this form. It drops leading coefficients below 1e-14, which a slow plant needs.
         tops = np.array([np.r_[np.zeros(len(A) + 1 - len(top)), top] / bottom[0] for [(top, bottom)] in paths])
         C, D = tops[:, 1:] + tops[:, :1] * A[0], tops[:, :1]
+    else:  # Slycot may drop them too. Then the response differs at the plant's highest frequency, and we choose states.
+        s = (1 + 1j) * (spectral_radius(A) or 1.0)
+        exact = np.array([[np.polyval(top, s) / np.polyval(bottom, s) for top, bottom in row] for row in paths])
+        error = C @ np.linalg.solve(s * np.eye(len(A)) - A, B) + D - exact
+        if not (len(A) and abs(error).max() <= 1e-6 * abs(exact).max()):  # rounding stays far below this
+            return dict(paths=paths)
     return dict(A=A, B=B, C=C, D=D, realised=True)
 
 
