@@ -79,6 +79,12 @@ def test_the_inputs_are_the_same_in_every_unit(name, tuning):
     np.testing.assert_allclose(others, [expected] * len(others), atol=1e-7)
 
 
+def test_rounding_in_place_of_a_zero_changes_nothing():
+    exact = SYSTEMS["integrators"](s).to_ss()
+    rounded = control.ss(exact.A, exact.B, exact.C + 3e-16 * np.eye(1, 4, 1), 0)
+    np.testing.assert_allclose(*(inputs(mpcqp.Plant(g, dt=0.25), R=0.1) for g in (rounded, exact)), atol=1e-9)
+
+
 NEEDS_THE_DESIGN = pytest.mark.xfail(reason="the controller's design does not call Plant._for_observer", strict=True)
 
 

@@ -79,6 +79,8 @@ def _reach(A: np.ndarray, B: np.ndarray) -> np.ndarray:
     reach, coupling = np.abs(B).max(1, initial=0.0), np.abs(A - np.diag(np.diag(A)))
     for _ in A:
         reach = np.where(reach > 0, reach, coupling @ reach)
+    spread = _spread(A, B @ B.T)
+    reach = np.where(reach > _NEGLIGIBLE * spread, reach, spread)  # the shortest path to a state may be only rounding
     return np.where(reach > 0, reach, 1.0)
 
 
