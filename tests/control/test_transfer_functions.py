@@ -79,6 +79,15 @@ def test_the_inputs_are_the_same_in_every_unit(name, tuning):
     np.testing.assert_allclose(others, [expected] * len(others), atol=1e-7)
 
 
+def test_the_lqr_cost_of_badly_scaled_states():
+    own, rng = SYSTEMS["integrators"](s).to_ss(), np.random.default_rng(0)
+    expected = mpcqp.Controller(own, dt=0.25, horizon=200, Qy=1, R=0.1, y_ref=1)(np.zeros(4))
+    for unit in 10 ** rng.uniform(-12, 12, (100, 4, 1)):
+        system = control.ss(own.A * unit.T / unit, own.B / unit, own.C * unit.T, 0)
+        controller = mpcqp.Controller(system, dt=0.25, horizon=1, Qy=1, R=0.1, y_ref=1, QN="lqr")
+        np.testing.assert_allclose(controller(np.zeros(4)), expected, rtol=1e-7)
+
+
 def test_rounding_in_place_of_a_zero_changes_nothing():
     exact = SYSTEMS["integrators"](s).to_ss()
     rounded = control.ss(exact.A, exact.B, exact.C + 3e-16 * np.eye(1, 4, 1), 0)

@@ -9,7 +9,7 @@ import numpy as np
 
 from ..._problem.arrays import real_array
 from ..._problem.hints import Data
-from ..plant.modes import hidden_modes, lqr, mixable_units, spectral_radius
+from ..plant.modes import hidden_modes, lqr, mixable_units, spectral_radius, steady_state
 from ..plant.plant import Plant
 
 _MEMORY = 10  # samples. By default, process noise needs this long to show through the measurement noise.
@@ -128,7 +128,7 @@ def _imprints(plant: Plant, plain: Filter) -> tuple[np.ndarray, np.ndarray]:
     """
     A, C, gain = _now(plant.A), plant.C, _now(plant.A) @ plain.gain
     on_state, on_output = map(_now, disturbance_model(plant, tuple(range(plant.nu + plant.ny))))
-    imprints = C @ np.linalg.solve(np.eye(plant.nx) - A + gain @ C, on_state - gain @ on_output) + on_output
+    imprints = C @ steady_state(A - gain @ C, on_state - gain @ on_output) + on_output
     shown = (_visibility(A, on_state, C) + on_output**2) / np.diag(plain.covariance)[:, None]
     return np.linalg.solve(np.linalg.cholesky(plain.covariance), imprints), np.sqrt(_ones_for_zeros(shown.sum(0)))
 

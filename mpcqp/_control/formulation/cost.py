@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..plant.modes import lqr
+from ..plant.modes import lqr, steady_state
 
 
 class Term(NamedTuple):
@@ -53,7 +53,7 @@ def infinite_horizon(stage: Cost, dynamics: np.ndarray, drift: np.ndarray) -> Co
     # The linear term solves p = q − K'r + (A − BK)'(p + P c).
     closed = A - B @ K
     once = stage.pull @ np.vstack([np.eye(n), -K]) + drift.T @ P @ closed
-    return Cost(P, np.linalg.solve(np.eye(n) - closed.T, once.T).T)
+    return Cost(P, steady_state(closed.T, once.T).T)
 
 
 def folded(last: Cost, stage: Cost, dynamics: np.ndarray, drift: np.ndarray, stages: range) -> Cost:

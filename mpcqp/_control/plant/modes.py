@@ -20,6 +20,12 @@ def balancing_units(A: np.ndarray) -> np.ndarray:
         return matrix_balance(A, permute=False, separate=True)[1][0]  # type: ignore[no-any-return]
 
 
+def steady_state(A: np.ndarray, B: np.ndarray) -> np.ndarray:
+    """Solves x = A x + B. It balances first, or the states' units would choose the pivots."""
+    unit = balancing_units(np.eye(len(A)) - A)[:, None]
+    return unit * np.linalg.solve(np.eye(len(A)) - A * unit.T / unit, B / unit)  # type: ignore[no-any-return]
+
+
 def _spread(A: np.ndarray, covariance: np.ndarray) -> np.ndarray:
     """The standard deviation of each state, once noise of this covariance has had the time to reach them all."""
     A = A / max(1.0, spectral_radius(A))
