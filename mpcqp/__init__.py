@@ -11,7 +11,7 @@ from ._solver.batch.batch import solve_batch
 from ._solver.solution import Solution, Status
 from ._solver.solver import Solver, solve
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 __all__ = [
     "ControlError",
     "ControlWarning",
