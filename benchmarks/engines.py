@@ -80,7 +80,7 @@ def _time(repeated: Any, *args: Any, repeats: int = 20) -> float:
 def _engine(N: int, seed: int, **settings: Any) -> Any:
     solver = mpcqp.Solver(mpcqp.Problem(**paper(N, seed) | dict(u_min=None)), threads=1, **settings)
     solver.solve()
-    return solver._workspace.work.engine
+    return solver._workspace.job.work.engine
 
 
 def _critical_paths(N: int, seed: int, length: int) -> list[float]:

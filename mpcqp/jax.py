@@ -11,8 +11,8 @@ import numpy as np
 from ._problem.arrays import real_array
 from ._problem.hints import FieldKeywords
 from ._problem.problem import Problem
-from ._solver.batch.layer import LayerCore, OnFailure, Precisions, Shape
-from ._solver.derivatives.terms import Given
+from ._solver.batch.layer import Given, LayerCore, OnFailure, Precisions
+from ._solver.derivatives.forms import Shape
 from ._solver.settings import SettingsKeywords
 
 try:

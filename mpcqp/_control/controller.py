@@ -5,42 +5,43 @@ from __future__ import annotations
 import os
 import threading
 from collections.abc import Mapping
-from functools import partial
+from time import perf_counter
 from typing import TYPE_CHECKING, Any, Literal, NamedTuple
 
 import numpy as np
-from numpy import ndarray  # looking it up in numpy takes as long as a small copy
+from numpy import empty, ndarray  # looking these up in numpy takes as long as a small copy
 
 from .._problem.arrays import clean, is_finite, real_array, whole_number
 from .._problem.fields import FIELDS
 from .._problem.hints import Data
 from .._problem.keywords import refuse_unknown
-from .._problem.problem import Problem, from_parts
+from .._problem.rules import CROSSED_BOUNDS
 from .._report.explanation import REMEDIES, describe_conflict
 from .._report.plots import plot_simulation
+from .._solver.derivatives.gradient import feedback_gain
+from .._solver.memory.workspace import Workspace
 from .._solver.settings import NAMES as SETTINGS
 from .._solver.settings import check_settings
 from .._solver.solution import Solution, Status
-from .._solver.solver import Solver
+from .._solver.verbose import print_outcome
 from .advice import warn
 from .design.design import KEYWORDS, Design, redesign
-from .design.signals import CHANNELS, SIGNALS, Signal, may_cross
-from .design.tuning import WEIGHTS_OF, weights_of
-from .formulation.augmented import augment
+from .design.signals import CHANNELS, Signal, may_cross
 from .formulation.formulation import Formulation
 from .hints import ControllerKeywords, SignalKeywords, UpdateKeywords
 from .old_pickles import upgraded
 from .plant.naming import naming
 from .plant.plant import Plant
-from .step.building import Runner, carry_over, new_memory
-from .step.records import FIRST_SAMPLE, NO_PLAN, PLAN_AGE, SAMPLE
-from .step.step import CROSSED, FALL_BACK, FOLLOW, MISSED, PREPARE, PREPARE_WITH_LAST_INPUT, act
+from .step.building import carry_over, new_memory
+from .step.compiled import CompiledStep
+from .step.records import NO_PLAN, PLAN_AGE, SAMPLE
+from .step.step import BEGIN, FALL_BACK, HAS_LAST_INPUT, MAY_MISS, step_task
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
     from typing_extensions import Unpack
 
-_FLOAT, _SOLVED = np.dtype(np.float64), Status.SOLVED
+_FLOAT = np.dtype(np.float64)
 _BUSY = "this Controller is in use by another thread: give each thread its own"
 _REMEDIES = dict(x=REMEDIES["x"], y="soften them with y_soft_l1 or y_soft_l2", gN="lengthen the horizon")
 
@@ -97,9 +98,8 @@ class Controller:
         Any setting of `Solver`.
     """
 
-    _design: Design
-    _runner: Runner
-    _solver: Solver
+    _step: CompiledStep
+    _workspace: Workspace
 
     def __init__(
         self,
@@ -122,7 +122,7 @@ class Controller:
         self._settings = check_settings({name: value for name, value in options.items() if name in SETTINGS})
         changes = {name: value for name, value in given.items() if name not in SETTINGS} | {"A": A}
         changes.setdefault("Q", None)  # so that it is noticed if there is no cost at all
-        design, signals = redesign(None, self._signal, changes, self._horizon, 0)
+        design, signals = redesign(None, changes.__getitem__, changes, self._horizon, 0)
         self._first_u_last = None if u_last is None else state_vector("u_last", u_last, design.plant.nu).copy()
         self._first_estimate: np.ndarray | None = None
         self._begin(design, signals)
@@ -130,7 +130,7 @@ class Controller:
     def _begin(self, design: Design, signals: dict[str, Signal]) -> None:
         self._lock = threading.Lock()
         self._solution: Solution | None = None
-        self._plan: tuple[Solution, Runner] | Prediction | None = None
+        self._plan: tuple[Solution, CompiledStep] | Prediction | None = None
         self._was_simulated = False
         self._build(design, signals, None)
 
@@ -138,110 +138,27 @@ class Controller:
         x, u = self._first_estimate, self._first_u_last
         return plant.x_op if x is None else x, plant.u_op if u is None else u
 
-    def _build(self, design: Design, signals: dict[str, Signal], old: Runner | None) -> None:
+    def _build(self, design: Design, signals: dict[str, Signal], old: CompiledStep | None) -> None:
         """Nothing is assigned until all is known to be valid."""
         formulation = Formulation(design, self._horizon, self._settings)
         problem = formulation.problem()
         self._keep_solution()
-        if old and problem._structure.sizes == self._solver._structure.sizes:
-            known = self._solver.problem
-            changed = [name for name in FIELDS if (getattr(problem, name) != getattr(known, name)).any()]
-            changed += problem._structure.varying - known._structure.varying
-            if changed:
-                self._solver.update(**{name: getattr(problem, name) for name in changed})
-            self._solver._data[:] = self._solver.problem._data  # without what the kernels wrote
-            self._solver._changed |= old.everything
-        else:
-            self._solver = Solver(problem, **vars(self._settings))
+        fits = old and problem._structure.sizes == self._workspace.sizes
+        self._workspace = workspace = self._workspace.holding(problem) if fits else Workspace(problem, self._settings)
         memory = new_memory(formulation, *self._start(design.plant))
         if old and old.memory.clock[SAMPLE]:
             kept = len(formulation.places) * (formulation.places == old.formulation.places)
             carry_over(vars(old.memory), memory, design.plant.nx + kept)
-        self._runner = Runner(formulation, design.filter, signals, memory, self._solver._structure, self._solver._data)
-        self._act, self._input = partial(act(), self._runner.step.address), memory.past[0]
-        self._measured = np.zeros(design.plant.ny if design.filter else design.plant.nx)
-        self._warm_start: Any = True if formulation.blocked else "shift"  # blocks stay where they are
-        self._start_from: Any = self._warm_start if memory.clock[SAMPLE] else False
-        self._adopt(design)
-
-    def _adopt(self, design: Design) -> None:
-        """Find the keywords whose new values, if finite and of the old shape, can simply overwrite the old."""
-        self._design, self._overwritten, self._slots, runner = design, set[str](), {}, self._runner
-        for name in runner.given.intersection(SIGNALS):
-            if name not in WEIGHTS_OF or weights_of(name, design.tuning).any():
-                rows = runner.signal(name).rows
-                view, entry = (rows[0], None) if len(rows) == 1 else (rows, runner.entries[name])
-                self._slots[name] = view, view.shape, runner.touches[name], entry
-        plant = design.plant
-        if runner.formulation.takes_any_dynamics and not (
-            plant._continuous or plant._depths.any() or plant._is_transfer
-        ):
-            for name in "AB":
-                self._slots[name] = runner.matrix(name, plant), getattr(plant, name).shape, runner.touches["A"], None
-
-    def _signal(self, name: str) -> Signal:
-        return self._runner.signal(name)
-
-    def _in_force(self, sample: int, stages: Any = 0) -> dict[str, np.ndarray]:
-        """The signals and limits that were given, so many `stages` after a sample. An unweighted reference is NaN."""
-        found = {}
-        for name in self._runner.given:
-            rows, first, advances, _ = self._signal(name)
-            found[name] = rows.take(stages + (sample - first) * advances, 0, mode="clip")
-            # A stage's row limits the next state or output, but the present output where D feeds through.
-            if not advances and name[0] in "xy":
-                is_now = name[0] == "y" and self._runner.formulation.feeds_through
-                found[name] = np.where(is_now, found[name], rows.take(stages - 1, 0, mode="clip"))
-            if name in WEIGHTS_OF:
-                found[name][..., ~weights_of(name, self._design.tuning)] = np.nan
-        return found
-
-    def _current_design(self) -> Design:
-        plant = self._design.plant
-        if self._overwritten.intersection("AB"):
-            matrices = {name: self._runner.matrix(name, plant) for name in "AB"}
-            matrices = {name: new[0] if new.ndim > getattr(plant, name).ndim else new for name, new in matrices.items()}
-            self._design, self._overwritten = self._design._replace(plant=plant._changed(matrices)), set()
-        return self._design
-
-    def _overwrite(self, changes: Mapping[str, Any]) -> bool:
-        slots = self._slots
-        for name, value in changes.items():
-            if not (
-                name in slots
-                and type(value) is ndarray
-                and value.dtype is _FLOAT
-                and value.shape == slots[name][1]
-                and is_finite(value)
-            ):
-                return False
-        runner = self._runner
-        for name, value in changes.items():
-            view, _, touches, entry = slots[name]
-            view[...] = value
-            runner.stale |= touches
-            if entry is not None:
-                entry[FIRST_SAMPLE] = runner.memory.clock[SAMPLE]
-        self._overwritten.update(changes)
-        return True
+        self._step = step = CompiledStep(formulation, design, signals, memory, workspace.job)
+        self._run, self._is_observed = workspace.bind(step_task()(), step.record.address), bool(design.filter)
+        self._measured, self._input = step.record.measured, memory.past[0]
 
     def _change(self, changes: Mapping[str, Any]) -> None:
         """Redo only what the changes touch."""
-        old, runner = self._current_design(), self._runner
-        design, signals = redesign(old, self._signal, changes, self._horizon, int(runner.memory.clock[SAMPLE]))
-        formulation, plant = runner.formulation, design.plant
-        fits = design.tuning is old.tuning and design.traits == old.traits
-        fits = fits and all(runner.has_room(*item) for item in signals.items())
-        if fits and plant is not old.plant and (fits := formulation.takes(plant)):
-            runner.step.dynamics.matrices[...] = augment(plant, formulation.remembers_last, ()).dynamics
-            runner.stale |= runner.touches["A"] | runner.touches["E"]
-        if not fits:
-            self._build(design, runner.signals() | signals, runner)
-            return
-        for name, signal in signals.items():
-            runner.put(name, signal)
-            runner.stale |= runner.touches[name]
-        self._adopt(design)
+        step = self._step
+        design, signals = redesign(step.design, step.signal, changes, self._horizon, int(step.memory.clock[SAMPLE]))
+        if not step.take(design, signals):
+            self._build(design, step.signals() | signals, step)
 
     def update(self, **changes: Unpack[UpdateKeywords]) -> None:
         """Change the model, tuning, limits or signals. None restores a default. A refused change alters nothing.
@@ -251,7 +168,7 @@ class Controller:
         if not self._lock.acquire(False):
             raise RuntimeError(_BUSY)
         try:
-            if not self._overwrite(changes):
+            if not self._step.overwrite(changes):
                 refuse_unknown(changes, KEYWORDS, "keyword")
                 self._change(changes)
         finally:
@@ -262,12 +179,12 @@ class Controller:
 
         `x` is the observer's first estimate, also for `simulate`; by default the operating point.
         """
-        if x is not None and not self._design.filter:
+        if x is not None and not self._step.design.filter:
             raise ValueError("x is the first estimate of an observer, and this controller has none")
-        self._first_estimate = None if x is None else state_vector("x", x, self._design.plant.nx).copy()
-        self._runner.rewind(*self._start(self._design.plant))
+        self._first_estimate = None if x is None else state_vector("x", x, self._step.design.plant.nx).copy()
+        self._step.rewind(*self._start(self._step.design.plant))
         self._solution = self._plan = None
-        self._start_from = self._was_simulated = False
+        self._was_simulated = False
 
     def __call__(
         self, x: Data = None, *, y: Data = None, u_last: Data = None, **signals: Unpack[SignalKeywords]
@@ -280,7 +197,7 @@ class Controller:
         if not self._lock.acquire(False):
             raise RuntimeError(_BUSY)
         try:
-            measured, other = (y, x) if self._design.filter else (x, y)
+            measured, other = (y, x) if self._is_observed else (x, y)
             if not (
                 other is None
                 and type(measured) is ndarray
@@ -293,33 +210,34 @@ class Controller:
                 u_last = state_vector("u_last", u_last, len(self._input))
             if self._was_simulated:
                 self._warn_of_the_run(u_last is not None)
-            if signals and ("A" in signals or "B" in signals or not self._overwrite(signals)):
+            if signals and ("A" in signals or "B" in signals or not self._step.overwrite(signals)):
                 refuse_unknown(signals, (*CHANNELS, "y", "u_last"), "keyword")
                 self._change(signals)
-            runner, solver, command = self._runner, self._solver, PREPARE
+            command, flat, began = BEGIN, empty(self._workspace.flat_size), perf_counter()
             self._measured[...] = measured
             if u_last is not None:
-                runner.before[...], command = u_last, PREPARE_WITH_LAST_INPUT
-            written = self._act(command, runner.stale, self._measured)
-            if not 0 < written < MISSED:
-                written = self._heed(written, x, y)
-            solver._changed |= written
-            runner.stale = 0
-            self._solution = solution = solver.solve(self._start_from)
-            if solution.status is _SOLVED:
-                self._plan = solution, runner
-                self._act(FOLLOW, 0, solution._flat)
-            else:
+                self._step.record.before[...], command = u_last, BEGIN | HAS_LAST_INPUT
+            while (status := self._run(command, flat)) < 0:
+                self._heed(status, x, y)
+                command |= MAY_MISS
+            if status or self._settings.verbose:
+                self._solution = None  # in case it is interrupted
+                status = self._workspace.finish(self._run, flat, began)
+            self._solution = solution = Solution(flat, self._workspace.sizes, None, perf_counter() - began)
+            if self._settings.verbose:
+                print_outcome(self._workspace.job.work, solution)
+            if status:
                 self._report_failure(solution)
-                self._act(FALL_BACK, 0, solution._flat)
-            self._start_from = self._warm_start
+                self._run(FALL_BACK, flat)
+            else:
+                self._plan = solution, self._step
             return self._input.copy()  # type: ignore[no-any-return]
         finally:
             self._lock.release()
 
     def _checked_measurement(self, x: Data, y: Data) -> np.ndarray:
-        plant = self._design.plant
-        if not self._design.filter:
+        plant = self._step.design.plant
+        if not self._step.design.filter:
             if y is not None:
                 raise ValueError(
                     "y needs an observer: pass observer=mpcqp.Kalman() to the Controller, or call it with x"
@@ -333,24 +251,22 @@ class Controller:
             known = state_vector("y", np.where(np.isnan(measured), 0.0, measured), plant.ny)
         return np.where(np.isnan(measured).ravel(), np.nan, known)
 
-    def _heed(self, outcome: int, x: Data, y: Data) -> int:
-        """Raise or warn for what the kernel found. Returns the fields that it wrote."""
-        sample = self._runner.memory.clock[SAMPLE]
-        if outcome == CROSSED:
+    def _heed(self, refusal: int, x: Data, y: Data) -> None:
+        """Raise for what the step refused, or only warn if that was a missed measurement."""
+        sample = self._step.memory.clock[SAMPLE]
+        if refusal == CROSSED_BOUNDS:
             self._solution = None
-            pairs = " or ".join(f"{name}_min exceeds {name}_max" for name in may_cross(self._runner.signals()))
+            pairs = " or ".join(f"{name}_min exceeds {name}_max" for name in may_cross(self._step.signals()))
             raise ValueError(f"sample {sample}: {pairs} within the horizon, now that the Preview has advanced")
         missed = np.isnan(self._checked_measurement(x, y)).nonzero()[0]
-        self._solver._changed |= outcome - MISSED  # also if the warning is an error
-        names = ", ".join(self._design.plant.outputs[i] for i in missed)
+        names = ", ".join(self._step.design.plant.outputs[i] for i in missed)
         warn(f"sample {sample}: y is NaN for {names}. Going on from the model there.", ControlWarning)
-        return outcome - MISSED
 
     def _warn_of_the_run(self, has_last_input: bool) -> None:
-        formulation, self._was_simulated = self._runner.formulation, False
-        advanced = any(signal.advances and len(signal.rows) > 1 for signal in self._runner.signals().values())
+        formulation, self._was_simulated = self._step.formulation, False
+        advanced = any(signal.advances and len(signal.rows) > 1 for signal in self._step.signals().values())
         on_last_input = not has_last_input and (formulation.remembers_last or self._on_failure == "fallback")
-        if self._design.filter or formulation.plant._depths.any() or advanced or on_last_input:
+        if self._step.design.filter or formulation.plant._depths.any() or advanced or on_last_input:
             warn(
                 "this step goes on from the end of the simulation, with its last input, estimate and place in "
                 "previews. Call controller.reset() first to start afresh."
@@ -358,9 +274,9 @@ class Controller:
 
     def _report_failure(self, solution: Solution) -> None:
         self._keep_solution()
-        clock = self._runner.memory.clock
+        clock = self._step.memory.clock
         if solution.status is Status.INFEASIBLE:
-            reason = describe_conflict(solution._conflict(), self._runner.formulation.as_given, _REMEDIES)
+            reason = describe_conflict(solution._conflict(), self._step.formulation.as_given, _REMEDIES)
         else:
             reason = solution.explain()
         message = f"sample {clock[SAMPLE]}: {solution.status}. {reason}"
@@ -372,9 +288,9 @@ class Controller:
         warn(f"{message} {remedy}.", ControlWarning)
 
     def _keep_solution(self) -> None:
-        """The kernels write the solver's data directly, so a solution needs a copy before anyone sees it."""
-        if self._solution is not None and not isinstance(self._solution._source, Problem):
-            self._solution._source = from_parts(self._solver._structure, self._solver._data.copy(), False)
+        """The next step overwrites the QP's data, so a solution needs a copy of it before anyone sees it."""
+        if self._solution is not None and self._solution._source is None:
+            self._solution._source = self._workspace.stored.snapshot()
 
     @property
     def horizon(self) -> int:
@@ -394,19 +310,19 @@ class Controller:
             raise RuntimeError("there is no prediction until a step has been solved")
         if isinstance(self._plan, Prediction):  # this controller is a copy
             return Prediction(*map(np.copy, self._plan))
-        solution, runner = self._plan
-        return Prediction(*runner.formulation.trajectory(solution.x, solution.u, runner.step.planned_window))
+        solution, step = self._plan
+        return Prediction(*step.formulation.trajectory(solution.x, solution.u, step.record.planned_window))
 
     @property
     def estimate(self) -> np.ndarray:
         """The plant's state at the last step, given its measurement. Before any step, the first estimate."""
-        return self._runner.memory.estimate[: self._design.plant.nx].copy()  # type: ignore[no-any-return]
+        return self._step.memory.estimate[: self._step.design.plant.nx].copy()  # type: ignore[no-any-return]
 
     @property
     def disturbance(self) -> dict[str, dict[str, float]]:
         """The observer's estimates of what is added to the "inputs" and "outputs" that have an integrator, by name."""
-        plant, runner = self._design.plant, self._runner
-        found = dict(zip(runner.formulation.places, runner.memory.estimate[plant.nx :].tolist(), strict=True))
+        plant, step = self._step.design.plant, self._step
+        found = dict(zip(step.formulation.places, step.memory.estimate[plant.nx :].tolist(), strict=True))
         return {
             kind: {name: found[place] for place, name in enumerate(getattr(plant, kind), first) if place in found}
             for kind, first in dict(inputs=0, outputs=plant.nu).items()
@@ -414,9 +330,9 @@ class Controller:
 
     def plot(self) -> Figure:
         """Draw `prediction` with the references, limits and prices that are in force. Needs matplotlib."""
-        plan, plant, clock = self.prediction, self._design.plant, self._runner.memory.clock
+        plan, plant, clock = self.prediction, self._step.design.plant, self._step.memory.clock
         samples = np.arange(self._horizon + 1)
-        drawn = self._in_force(clock[SAMPLE] - 1 - clock[PLAN_AGE], samples)
+        drawn = self._step.in_force(clock[SAMPLE] - 1 - clock[PLAN_AGE], samples)
         drawn = {name: rows if name[0] in "xy" else rows[:-1] for name, rows in drawn.items()}
         drawn["rate"] = np.diff(plan.u, axis=0, prepend=np.nan)  # the input before the plan is not kept
         names, solved = {prefix: plant._names(prefix) for prefix in "xyu"}, [True] * self._horizon
@@ -424,7 +340,7 @@ class Controller:
 
     def feedback_gain(self) -> np.ndarray:
         """du/dx at the last step, (nu, nx), for as long as the same limits stay active."""
-        return self._solver.feedback_gain()[:, : self._design.plant.nx]
+        return feedback_gain(self._workspace)[:, : self._step.design.plant.nx]
 
     def export(
         self, folder: str | os.PathLike[str], name: str = "mpc", target: str | None = None, *, cpu: str | None = None
@@ -436,20 +352,18 @@ class Controller:
         from .._solver.export.writing import export
         from .step.export import Snapshot
 
-        design, falls_back = self._current_design(), self._on_failure == "fallback"
+        design, falls_back = self._step.design, self._on_failure == "fallback"
         start = self._start(design.plant)
-        snapshot = Snapshot(design, self._runner.signals(), start, self._horizon, self._settings, falls_back)
+        snapshot = Snapshot(design, self._step.signals(), start, self._horizon, self._settings, falls_back)
         export(snapshot.problem(), self._settings, folder, name, target, cpu, snapshot.interface)
 
     def __repr__(self) -> str:
-        design, runner = self._design, self._runner
+        design, step = self._step.design, self._step
         parts = [f"horizon {self._horizon}"]
-        moves = int(runner.formulation.moves.sum())
-        parts += [f"{moves} move{'s' * (moves > 1)}"] * runner.formulation.blocked
+        moves = int(step.formulation.moves.sum())
+        parts += [f"{moves} move{'s' * (moves > 1)}"] * step.formulation.blocked
         used = [name for name, value in design.tuning.items() if isinstance(value, ndarray) and value.any()]
-        used += ['QN="lqr"'] * isinstance(design.tuning["QN"], str) + [
-            name for name in CHANNELS if name in runner.given
-        ]
+        used += ['QN="lqr"'] * isinstance(design.tuning["QN"], str) + [name for name in CHANNELS if name in step.given]
         lines = [", ".join(parts + used), f"plant: {design.plant._summary()}"]
         if design.filter:
             names = [(*design.plant.inputs, *design.plant.outputs)[place] for place in design.filter.places]
@@ -462,9 +376,9 @@ class Controller:
         return {name: getattr(self, name) for name in kept} | dict(
             _settings=vars(self._settings),
             _solution=self.solution,
-            design=self._current_design().plain(),
-            signals={name: tuple(signal) for name, signal in self._runner.signals().items()},
-            memory={name: value for name, value in vars(self._runner.memory).items() if isinstance(value, ndarray)},
+            design=self._step.design.plain(),
+            signals={name: tuple(signal) for name, signal in self._step.signals().items()},
+            memory={name: value for name, value in vars(self._step.memory).items() if isinstance(value, ndarray)},
             prediction=self._plan and tuple(self.prediction),
         )
 
@@ -475,4 +389,4 @@ class Controller:
         vars(self).update(attributes)
         self._begin(Design.from_plain(state["design"]), {name: Signal(*own) for name, own in state["signals"].items()})
         vars(self).update(attributes, _plan=state["prediction"] and Prediction(*state["prediction"]))
-        carry_over(state["memory"], self._runner.memory, len(state["memory"]["prior"]))
+        carry_over(state["memory"], self._step.memory, len(state["memory"]["prior"]))

@@ -55,7 +55,7 @@ class Blueprint(Generic[Root]):
     """`root` must be fresh: a copy starts with the values that it has now. The root comes first in a copy."""
 
     def __init__(self, root: Root) -> None:
-        self._root, survey = root, _Survey(root)
+        self.root, survey = root, _Survey(root)
         arrays = {(address_of(array), array.nbytes): array for array in survey.arrays.values()}
         self._starts: list[int] = []
         self._ends: list[int] = []
@@ -100,7 +100,7 @@ class Blueprint(Generic[Root]):
         address = address_of(memory)
         words[: self.pointer_count] += address
         memory[self.places] = words
-        return cast(Root, _Copy(self._root, self, memory, address))
+        return cast(Root, _Copy(self.root, self, memory, address))
 
     def _counterpart(self, value: Any, memory: np.ndarray) -> Any:
         try:

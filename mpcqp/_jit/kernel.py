@@ -214,3 +214,14 @@ def call_task(task: types.Type, record: types.Type, index: types.Type) -> Defini
         call(types.none, args, [builder.inttoptr(values[1], ADDRESS), values[2]])
 
     return types.none, emit
+
+
+@primitive
+def call_back(function: types.Type, context: types.Type) -> Definition:
+    """Call the C function `int function(void *context)`."""
+
+    def emit(_: Any, builder: ir.IRBuilder, args: list[ir.Value]) -> ir.Value:
+        pointer = builder.inttoptr(args[0], ir.FunctionType(I32, [ADDRESS]).as_pointer())
+        return builder.call(pointer, [builder.inttoptr(args[1], ADDRESS)])
+
+    return types.int32, emit

@@ -136,7 +136,7 @@ def assemble(team: Team) -> None:
 
 
 @kernel
-def serve(team: Team, worker: int, main: int, record: int) -> None:
+def serve(team: Team, worker: int, main: int, record: int, command: int) -> None:
     """Run the task at address `main` if no other worker does, and otherwise help with its jobs."""
     mode = flush_subnormals()
     for _ in range(_LEAST_PATIENCE // 10 if worker > 0 else 0):  # one steady leader keeps its data in one cache
@@ -145,7 +145,7 @@ def serve(team: Team, worker: int, main: int, record: int) -> None:
         pause()
     if compare_and_swap(team.led, 0, 1):
         team.leader = worker
-        call_task(main, record, 0)
+        call_task(main, record, command)
         _dismiss(team)
     else:
         serial = 0

@@ -7,3 +7,4 @@ SOLVED, INFEASIBLE, UNBOUNDED, ITERATION_LIMIT, TIME_LIMIT, INACCURATE, RUNNING 
 CONVERGED = 7  # a result, ready for the test of acceptance
 NEARLY_CONVERGED = 8  # an interior iterate whose active set is worth a guess
 DECLINED = 9  # a problem that does not suit the method
+DEGENERATE = 16  # is added to the status of an adjoint if solutions nearby may have other active sets

@@ -15,7 +15,7 @@ import math
 from .._jit.kernel import inline, kernel
 from .._jit.record import Record
 from .._jit.team import Team, parallel_for
-from .._riccati.engine import Engine, use_tree
+from .._riccati.engine import Engine, matrices_changed, use_tree
 from .._riccati.stage_arrays import StageArray
 from .._riccati.stages import mark_stale
 from .active_set.method import (
@@ -46,7 +46,7 @@ from .codes import (
 )
 from .dual.method import DualMethod, dual_iteration, new_dual_method, start_dual_method
 from .equality.adjoint import Adjoint, new_adjoint
-from .equality.newton import PENALTY, use_natural_penalties
+from .equality.newton import PENALTY, forget_rows, use_natural_penalties
 from .interior_point.barrier import new_barrier
 from .interior_point.method import (
     InteriorPointMethod,
@@ -58,7 +58,8 @@ from .interior_point.method import (
 from .optimality.acceptance import error_of
 from .optimality.iterate import Iterate, clear_group, copy_group, copy_rows, new_iterate
 from .optimality.residuals import check, clip_inputs
-from .qp import Qp, row_total
+from .qp import LIMITS, LINEAR_COST, MATRICES, Qp, row_total, survey_bounds, survey_matrices
+from .units import find_units
 
 _PHASES = ("dual active set", "active set", "interior point", "exact finish", "feasibility")
 _DUAL, _PRIMAL_DUAL, _INTERIOR, _FINISH, _FEASIBILITY = range(1, 6)
@@ -68,7 +69,6 @@ _INPUT_ALLOWANCE, _GENERAL_ALLOWANCE = 30, 16
 _MOST_COLD_CHANGES, _MOST_WARM_CHANGES = 2, 32  # of state and mixed rows at once: more seldom settle
 # A finish goes on only while few rows are wrong and they get fewer: else another interior-point step gains more.
 _FINISH_ALLOWANCE, _FINISH_CHANGES = 3, 6
-_DECLINE_TEST = 1.0
 
 
 class Info(Record):
@@ -144,6 +144,25 @@ def _first_phase(work: Work, warm: bool) -> int:
         return _INTERIOR
     suits_dual = work.dual.candidates.capacity > 0 and qp.units.quadratic and not qp.inputs_only
     return _DUAL if suits_dual else _PRIMAL_DUAL
+
+
+@inline
+def note_changes(work: Work, arrays: int) -> None:
+    """Forget what was worked out from those of the QP's arrays that have changed."""
+    qp, dual = work.qp, work.dual
+    if arrays & LIMITS:
+        survey_bounds(qp)
+        dual.has_new_bounds = 1
+        parallel_for(work.team, forget_rows, work.working.eqp, qp.stages.groups)
+        parallel_for(work.team, forget_rows, dual.free, qp.stages.groups if dual.candidates.capacity else 0)
+    if arrays & MATRICES:
+        survey_matrices(qp)
+        matrices_changed(work.engine)
+        matrices_changed(dual.free.engine)
+        dual.is_new = 1
+    if arrays & MATRICES or (arrays & LINEAR_COST and qp.units.from_linear_cost):
+        find_units(qp.units, qp.stages, qp.dynamics_pattern, qp.linear)
+        use_natural_penalties(work.working.eqp)
 
 
 @kernel
@@ -266,7 +285,7 @@ def _hand_over(work: Work, outcome: int) -> int:
         if info.start == COLD:  # the dual method has solved for the empty set, which is the other's first iteration
             test_bounds(work.working)
             choose_move(work.active_set)
-            info.phase = _INTERIOR if _is_struggling(work) or _DECLINE_TEST < 1.0 else _PRIMAL_DUAL
+            info.phase = _INTERIOR if _is_struggling(work) else _PRIMAL_DUAL
     elif phase == _DUAL:
         info.phase = _INTERIOR if has_failed else _DUAL
     elif phase == _PRIMAL_DUAL:

@@ -20,6 +20,7 @@ from .units import Units
 LOWER, UPPER = range(2)
 L1, L2 = range(2)
 ARRAYS = ("dynamics", "hessian", "rows", "linear", "drift", "bounds", "penalties")
+MATRICES, LINEAR_COST, LIMITS = (sum(1 << i for i in indices) for indices in ((0, 1, 2), (3,), (5, 6)))
 
 
 class Qp(Record):
@@ -35,7 +36,7 @@ class Qp(Record):
     x0: Floats
     units: Units
     tol: float
-    arrays: Ints  # the addresses of POOLS
+    arrays: Ints  # the addresses of ARRAYS
     transfers: Ints2  # one line for each piece of a field: see `_transfer`
     transfer_count: int
     bounded: Ints  # the rows that have a finite bound at some stage, in order
@@ -53,7 +54,7 @@ _array_at = record_at(StageArray)
 
 @kernel
 def _transfer(qp: Qp, line: Ints, data: Floats) -> None:
-    """Copy a matrix for each stage of a range from the flat `data` into a corner of a pool."""
+    """Copy a matrix for each stage of a range from the flat `data` into a corner of one of the ARRAYS."""
     array, top, left = _array_at(qp.arrays[line[1]]), line[2], line[3]
     first, end, rows, columns = line[4], line[5], line[6], line[7]
     offset, stage_stride, row_stride, column_stride = line[8], line[9], line[10], line[11]
@@ -70,13 +71,16 @@ def _transfer(qp: Qp, line: Ints, data: Floats) -> None:
 
 
 @inline
-def load_fields(qp: Qp, data: Floats, changed: int) -> None:
-    """Take over the fields whose bits are set in `changed`. `data` starts with x0."""
+def load_fields(qp: Qp, data: Floats, changed: int) -> int:
+    """Take over the fields whose bits are set in `changed`, and x0. Returns the ARRAYS that changed, as bits."""
+    arrays = 0
     for i in range(qp.stages.nx):
         qp.x0[i] = data[i]
-    for i in range(qp.transfer_count):
+    for i in range(qp.transfer_count if changed > 1 else 0):
         if qp.transfers[i, 0] & changed:
             _transfer(qp, qp.transfers[i], data)
+            arrays |= 1 << qp.transfers[i, 1]
+    return arrays
 
 
 @inline

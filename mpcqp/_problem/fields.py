@@ -52,6 +52,11 @@ ALL_BITS = sum(BITS.values())
 BOUND_PAIRS = (("u_min", "u_max"), ("x_min", "x_max"), ("g_min", "g_max"), ("gN_min", "gN_max"))
 
 
+def bits_of(*names: str) -> int:
+    """A set of fields, as the kernels take it."""
+    return sum(BITS[name] for name in {*names})
+
+
 class Sizes(NamedTuple):
     horizon: int
     nx: int

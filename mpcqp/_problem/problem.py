@@ -10,11 +10,10 @@ import numpy as np
 
 from .._jit.record import address_of
 from .arrays import fit_field, real_array, whole_number
-from .fields import BITS, BOUND_PAIRS, FIELDS, Sizes, Structure, structure_of, varies
+from .fields import BOUND_PAIRS, FIELDS, Sizes, Structure, structure_of, varies
 from .hints import Data, FieldKeywords, NoKeywords
 from .keywords import refuse_unknown
-from .rules import is_valid
-from .validation import check_memory, find_sizes, refuse
+from .validation import check_fields, check_memory, find_sizes
 
 if TYPE_CHECKING:
     from scipy.sparse import csc_matrix
@@ -215,10 +214,7 @@ def _checked(
         check_memory(sizes, varying)
     structure = structure_of(sizes, varying)
     data = structure.pack(arrays)
-    if not is_valid(structure, data, sum(map(BITS.__getitem__, new))):
-        refuse(structure, data, new)
-    if QN_follows_Q:
-        data[structure.slices["QN"]] = data[structure.slices["Q"]][-(sizes.nx**2) :]
+    check_fields(structure, data, new, QN_follows_Q)
     return structure, data, QN_follows_Q
 
 
@@ -236,19 +232,3 @@ def widened(problem: Problem, varying: frozenset[str]) -> Problem:
     structure = structure_of(sizes, varying)
     data = structure.pack({name: getattr(problem, name) for name in FIELDS})
     return from_parts(structure, data, problem._QN_follows_Q, problem._given_shapes())
-
-
-class Expanded(bytes):
-    """The bytes of a field that was given in another shape than it is stored in."""
-
-    given_shape: tuple[int, ...]
-
-
-def overwritten(problem: Problem, fields: Mapping[str, Any]) -> Problem:
-    """`problem` with other bytes in some fields, which were accepted before."""
-    structure, data = problem._structure, problem._data.copy()
-    for name, content in fields.items():
-        data[structure.slices[name]] = np.frombuffer(content)
-    is_valid(structure, data, sum(BITS[name] for name in fields))  # to tidy them as it did then
-    shapes = {name: getattr(content, "given_shape", structure.shapes[name]) for name, content in fields.items()}
-    return from_parts(structure, data, problem._QN_follows_Q, problem._given_shapes() | shapes)

@@ -1,15 +1,16 @@
 """Checks that span whole matrices or several fields, with their messages: sizes, convexity, crossed bounds, memory."""
 
 import math
-from collections.abc import Iterable
-from typing import Any, NoReturn
+from collections.abc import Collection, Iterable
+from typing import Any
 
 import numpy as np
 
 from .._jit.limits import memory_limit
+from .._jit.record import address_of
 from .arrays import checked_values, locate, matrix_size, real_array, whole_number
-from .fields import BOUND_PAIRS, FIELDS, Sizes, Structure
-from .rules import ASYMMETRY, DOUBLE_ROUNDING, LEAST_ROUNDING, SHARED_ROUNDING, SINGLE_ROUNDING
+from .fields import BOUND_PAIRS, FIELDS, Sizes, Structure, bits_of, structure_of
+from .rules import ASYMMETRIC, NOT_CONVEX, VALID, find_fault, rules_of
 
 _GIB = 2**30
 
@@ -63,58 +64,6 @@ def find_sizes(horizon: Any, given: dict[str, Any]) -> Sizes:
     return Sizes(whole_number("horizon", horizon, 1), nx, nu, ng, nf)
 
 
-def _rounding(matrix: np.ndarray) -> np.ndarray:
-    """How far rounding can have moved each diagonal entry. Single precision is recognised by its values."""
-    diagonal = np.abs(np.diagonal(matrix, axis1=-2, axis2=-1))
-    mantissa = np.frexp(matrix)[0]
-    share = SINGLE_ROUNDING if (mantissa.astype(np.float32) == mantissa).all() else DOUBLE_ROUNDING
-    return share * diagonal + SHARED_ROUNDING * diagonal.max(-1, keepdims=True) + LEAST_ROUNDING
-
-
-def symmetric(name: str, matrix: np.ndarray) -> np.ndarray:
-    mirrored = matrix.swapaxes(-1, -2)
-    if (matrix == mirrored).all():
-        return matrix
-    root = np.sqrt(_rounding(matrix))
-    faults = np.abs(matrix - mirrored) > ASYMMETRY * root[..., :, None] * root[..., None, :]
-    if faults.any():
-        entry, index = locate(name, faults, 2)
-        triangular = not np.tril(matrix, -1).any() or not np.triu(matrix, 1).any()
-        hint = "; give the whole matrix, not one triangle" if triangular else ""
-        raise ValueError(
-            f"{name} must be symmetric, but {entry} is {matrix[index]:g} "
-            f"and its mirror image is {mirrored[index]:g}{hint}"
-        )
-    return 0.5 * matrix + 0.5 * mirrored
-
-
-def check_semidefinite(what: str, matrix: np.ndarray, slack: np.ndarray | None = None) -> None:
-    slack = _rounding(matrix) if slack is None else slack
-    lifted = matrix + slack[..., None] * np.eye(matrix.shape[-1])
-    try:
-        np.linalg.cholesky(lifted)
-    except np.linalg.LinAlgError:
-        root = np.sqrt(np.abs(np.diagonal(matrix, axis1=-2, axis2=-1)) + slack)
-        scaled = np.clip(lifted / root[..., :, None], -1e150, 1e150) / root[..., None, :]
-        lowest = np.atleast_1d(np.linalg.eigvalsh(scaled)[..., 0])
-        stage = int(np.argmax(lowest <= max(lowest.min(), 0.0)))
-        where, eigenvalue = (f" at stage {stage}", matrix[stage]) if matrix.ndim > 2 else ("", matrix)
-        raise ValueError(
-            f"{what} must be positive semidefinite for the cost to be convex, "
-            f"but has the eigenvalue {np.linalg.eigvalsh(eigenvalue)[0]:.3g}{where}"
-        ) from None
-
-
-def _check_cross_term(Q: np.ndarray, S: np.ndarray, R: np.ndarray) -> None:
-    nx, nu = S.shape[-2:]
-    stages = max((Q.shape[:-2], S.shape[:-2], R.shape[:-2]))
-    joint, slack = np.empty((*stages, nx + nu, nx + nu)), np.empty((*stages, nx + nu))
-    joint[..., :nx, :nx], joint[..., nx:, nx:] = Q, R
-    joint[..., :nx, nx:], joint[..., nx:, :nx] = S, S.swapaxes(-1, -2)
-    slack[..., :nx], slack[..., nx:] = _rounding(Q), _rounding(R)
-    check_semidefinite("S is too large for Q and R: [[Q, S], [S', R]]", joint, slack)
-
-
 def check_order(lower_name: str, upper_name: str, lower: np.ndarray, upper: np.ndarray) -> None:
     crossed = lower > upper
     if crossed.any():
@@ -123,16 +72,54 @@ def check_order(lower_name: str, upper_name: str, lower: np.ndarray, upper: np.n
         raise ValueError(f"{lower_name} must not exceed {upper_name}, but {entry} is {low} and {upper_name} is {high}")
 
 
-def refuse(structure: Structure, data: np.ndarray, names: Iterable[str]) -> NoReturn:
-    """Say why the rules refused `data`, in which the fields `names` are new."""
+def _asymmetry(name: str, matrix: np.ndarray, place: int) -> str:
+    entry, index = locate(name, np.arange(matrix.size).reshape(matrix.shape) == place, 2)
+    is_triangular = not np.tril(matrix, -1).any() or not np.triu(matrix, 1).any()
+    return (
+        f"{name} must be symmetric, but {entry} is {matrix[index]:g} and its mirror image is "
+        f"{matrix.swapaxes(-1, -2)[index]:g}{'; give the whole matrix, not one triangle' * is_triangular}"
+    )
+
+
+def _concavity(name: str, blocks: list[np.ndarray], stage: int) -> str:
+    """Of one weight, or of Q, S and R together."""
+    matrix, *others = (block[stage] if block.ndim == 3 else block for block in blocks)
+    if others:
+        name, (S, R) = "S is too large for Q and R: [[Q, S], [S', R]]", others
+        matrix = np.block([[matrix, S], [S.T, R]])
+    where = f" at stage {stage}" * any(block.ndim == 3 for block in blocks)
+    return (
+        f"{name} must be positive semidefinite for the cost to be convex, "
+        f"but has the eigenvalue {np.linalg.eigvalsh(matrix)[0]:.3g}{where}"
+    )
+
+
+def check_fields(
+    structure: Structure, data: np.ndarray, names: Collection[str], QN_follows_Q: bool, alias: str = ""
+) -> None:
+    """Apply the rules to `data`, in which the fields `names` are new, and put a refusal into words."""
+    rules = rules_of(structure)
+    scratch = np.empty(rules.scratch_size)
+    fault = find_fault()(rules.address, address_of(data), address_of(scratch), bits_of(*names), QN_follows_Q)
+    if fault == VALID:
+        return
     arrays = {name: structure.view(data, name) for name in FIELDS}
+    if fault in (ASYMMETRIC, NOT_CONVEX):
+        name, place = list(FIELDS)[int(scratch[0])], int(scratch[1])
+        if fault == ASYMMETRIC:
+            raise ValueError(_asymmetry(alias or name, arrays[name], place))
+        raise ValueError(_concavity(alias or name, [arrays[own] for own in ("QSR" if name == "S" else [name])], place))
     for name in names:
-        arrays[name] = checked_values(name, FIELDS[name], arrays[name])
-        if FIELDS[name].kind == "weight":
-            arrays[name] = symmetric(name, arrays[name])
-            check_semidefinite(name, arrays[name])
-    if arrays["S"].any():
-        _check_cross_term(arrays["Q"], arrays["S"], arrays["R"])
+        checked_values(name, FIELDS[name], arrays[name])
     for lower, upper in BOUND_PAIRS:
         check_order(lower, upper, arrays[lower], arrays[upper])
-    raise ValueError("the weights must be symmetric and positive semidefinite, but miss that by more than rounding")
+    raise AssertionError(f"the rules found fault {fault}, for which there are no words")
+
+
+def checked_weight(name: str, matrix: np.ndarray) -> np.ndarray:
+    """A finite matrix, or one for each stage, as it would be accepted for Q."""
+    sizes = Sizes(len(matrix), matrix.shape[-1], 1, 0, 0)
+    structure = structure_of(sizes, frozenset(["Q"] * (matrix.ndim == 3)))
+    data = structure.pack(dict(Q=matrix))
+    check_fields(structure, data, ["Q"], False, name)
+    return structure.view(data, "Q").copy()

@@ -7,8 +7,9 @@ changed, and calls `newton_step`. Checking the residual and refining are the met
 import numpy as np
 
 from .._jit.kernel import inline, kernel
-from .._jit.record import Record
+from .._jit.record import Record, zeros
 from .._jit.team import Team
+from .._jit.views import Ints
 from .layout import Layout
 from .serial import Serial, new_serial, serial_step
 from .stages import Stages, is_stale, mark_stale
@@ -21,21 +22,21 @@ class Engine(Record):
     tree: Tree
     on_tree: int
     factorisations: int  # whole or partial, since the caller cleared it
-    effort: int  # ... and those plus solves
+    effort: Ints  # [0]: all its factorisations and solves so far
 
 
 def new_engine(stages: Stages, levels: list[Layout], team: Team) -> Engine:
     """With no `levels`, the engine is serial."""
     serial = new_serial(stages)
     tree = new_tree(stages, levels, team) if levels else Tree(levels=np.zeros(0, np.int64), root=serial)
-    return Engine(stages=stages, serial=serial, tree=tree, on_tree=bool(levels))
+    return Engine(stages=stages, serial=serial, tree=tree, on_tree=bool(levels), effort=zeros(1, dtype=np.int64))
 
 
 @kernel
 def newton_step(engine: Engine) -> None:
     """Factor what is stale, then solve for `stages.step` and `stages.costate`."""
     factors = is_stale(engine.stages)
-    engine.factorisations, engine.effort = engine.factorisations + factors, engine.effort + factors + 1
+    engine.factorisations, engine.effort[0] = engine.factorisations + factors, engine.effort[0] + factors + 1
     if engine.on_tree:
         tree_step(engine.tree)
     else:

@@ -90,6 +90,9 @@ def block_count(stages: Stages) -> int:
     return stages.groups * (stages.length + 1)
 
 
+blocks_in = inline(block_count)
+
+
 @inline
 def blocks_of(stages: Stages, group: int) -> tuple[int, int]:
     """A group's first block, and the block after its last stage."""

@@ -10,6 +10,7 @@ import numpy as np
 from .._problem.arrays import positive_number, whole_number
 from .._problem.fields import BOUND_PAIRS
 from .._problem.keywords import refuse_unknown
+from .._problem.problem import Problem
 
 METHODS = ("auto", "active_set", "interior_point")
 ENGINES = ("serial", "tree", "auto")
@@ -36,6 +37,15 @@ class Settings:
     max_iter: int | None = None
     time_limit: float | None = None
     verbose: bool = False
+
+    @property
+    def is_watched(self) -> bool:
+        """Whether Python must look at each iteration."""
+        return self.verbose or self.time_limit is not None
+
+    def chosen(self) -> list[str]:
+        """Those that are not the defaults, as keywords."""
+        return [f"{name}={value!r}" for name, value in vars(self).items() if value != getattr(Settings, name)]
 
 
 _DEFAULTS = Settings()
@@ -71,3 +81,13 @@ def check_settings(given: Mapping[str, Any]) -> Settings:
 def forbidden_bounds(settings: Settings) -> list[str]:
     """The fields that must stay infinite."""
     return [name for pair in BOUND_PAIRS[1:] for name in pair] if settings.method == "active_set" else []
+
+
+def check_problem(problem: Problem, settings: Settings) -> None:
+    if not isinstance(problem, Problem):
+        raise ValueError(f"problem must be an mpcqp.Problem, but got {type(problem).__name__}")
+    for name in forbidden_bounds(settings):
+        if np.isfinite(getattr(problem, name)).any():
+            raise ValueError(
+                f'method "active_set" takes input bounds only, but {name} is finite: use "auto" or "interior_point"'
+            )

@@ -7,12 +7,13 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from .._methods.requests import HEADER, solution_size
+from .._problem.data import problem_of
 from .._problem.fields import Sizes
-from .._problem.problem import Problem, overwritten
+from .._problem.problem import Problem
 from .._report.conflict import Bound, find_conflict
 from .._report.explanation import ADVICE, describe_conflict
 from .._report.plots import plot_solution
+from .flat import HEADER, HEADER_SIZE, flat_size, rows_of
 from .settings import ENGINES, METHODS
 
 if TYPE_CHECKING:
@@ -37,7 +38,6 @@ class Status(str, Enum):
 
 
 _STATUSES = tuple(Status)
-_HEADER_SIZE = len(HEADER)
 _AT = {name: i for i, name in enumerate(HEADER)}
 _ARRAYS = ("x", "u", "costate", "mu_x", "mu_u", "mu_g", "mu_gN")
 # Shares of a row's scale: how exactly the methods put it on a bound, and what a row at rest takes from the sizes.
@@ -60,11 +60,6 @@ class Solution:
         self.solve_time = solve_time
         """Seconds, without set-up. In a batch, the mean over the problems solved together."""
 
-    def _rows(self, columns_before: int, columns: int) -> np.ndarray:
-        count = self._sizes[0] + 1
-        start = _HEADER_SIZE + count * columns_before
-        return self._flat[start : start + count * columns].reshape(count, columns)
-
     @property
     def status(self) -> Status:
         return _STATUSES[int(self._flat.item(0))]
@@ -72,43 +67,39 @@ class Solution:
     @property
     def x(self) -> np.ndarray:
         """States, (N+1, nx)."""
-        return self._rows(0, self._sizes.nx)
+        return rows_of(self._flat, self._sizes, "x")
 
     @property
     def u(self) -> np.ndarray:
         """Inputs, (N, nu)."""
-        N, nx, nu, _, _ = self._sizes  # `_rows`, written out for the control loops
-        start = _HEADER_SIZE + (N + 1) * nx
+        N, nx, nu, _, _ = self._sizes  # `rows_of`, written out for the control loops
+        start = HEADER_SIZE + (N + 1) * nx
         return self._flat[start : start + N * nu].reshape(N, nu)
 
     @property
     def costate(self) -> np.ndarray:
         """The multipliers λ of the dynamics, (N+1, nx)."""
-        return self._rows(self._sizes.nx + self._sizes.nu, self._sizes.nx)
+        return rows_of(self._flat, self._sizes, "costate")
 
     @property
     def mu_x(self) -> np.ndarray:
         """(N, nx). Row t belongs to x_{t+1}."""
-        return self._rows(2 * self._sizes.nx + self._sizes.nu, self._sizes.nx)[1:]
+        return rows_of(self._flat, self._sizes, "mu_x")[1:]
 
     @property
     def mu_u(self) -> np.ndarray:
         """(N, nu)."""
-        return self._rows(3 * self._sizes.nx + self._sizes.nu, self._sizes.nu)[:-1]
-
-    def _mixed_rows(self) -> np.ndarray:
-        _, nx, nu, ng, nf = self._sizes
-        return self._rows(3 * nx + 2 * nu, max(ng, nf))
+        return rows_of(self._flat, self._sizes, "mu_u")[:-1]
 
     @property
     def mu_g(self) -> np.ndarray:
         """(N, rows of C)."""
-        return self._mixed_rows()[:-1, : self._sizes.ng]
+        return rows_of(self._flat, self._sizes, "mu_g")[:-1, : self._sizes.ng]
 
     @property
     def mu_gN(self) -> np.ndarray:
         """(rows of CN,)."""
-        return self._mixed_rows()[-1, : self._sizes.nf]
+        return rows_of(self._flat, self._sizes, "mu_g")[-1, : self._sizes.nf]
 
     def _header(self, name: str) -> float:
         return float(self._flat.item(_AT[name]))
@@ -157,7 +148,7 @@ class Solution:
     def problem(self) -> Problem:
         """The problem as it was when this was solved."""
         if not isinstance(self._source, Problem):
-            self._source = overwritten(*self._source)
+            self._source = problem_of(self._source)
         return self._source  # type: ignore[no-any-return]
 
     def _mixed_values(self) -> np.ndarray:
@@ -204,14 +195,10 @@ class Solution:
         return Solution.__new__, (Solution,), state | {"status": self.status.value}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        N, nx, nu, ng, nf = sizes = state["problem"]._structure.sizes
-        Solution.__init__(
-            self, np.zeros(solution_size(N + 1, nx, nu, max(ng, nf))), sizes, state["problem"], state["solve_time"]
-        )
+        sizes = state["problem"]._structure.sizes
+        Solution.__init__(self, np.zeros(flat_size(sizes)), sizes, state["problem"], state["solve_time"])
         codes: dict[str, tuple[str, ...]] = dict(status=_STATUSES, method=METHODS, engine=ENGINES)
-        self._flat[:_HEADER_SIZE] = [
-            codes[name].index(state[name]) if name in codes else state[name] for name in HEADER
-        ]
+        self._flat[:HEADER_SIZE] = [codes[key].index(state[key]) if key in codes else state[key] for key in HEADER]
         for name in _ARRAYS:
             getattr(self, name)[...] = state[name]
 

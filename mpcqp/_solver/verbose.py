@@ -28,3 +28,7 @@ def print_iteration(work: Work) -> None:
         f"{error('stationarity'):8.1e} {error('complementarity'):8.1e} ",
         step,
     )
+
+
+def print_outcome(work: Work, solution: object) -> None:
+    print(f"route: {' -> '.join(route_of(work))}\n{solution}")

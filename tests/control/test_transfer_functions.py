@@ -94,9 +94,6 @@ def test_rounding_in_place_of_a_zero_changes_nothing():
     np.testing.assert_allclose(*(inputs(mpcqp.Plant(g, dt=0.25), R=0.1) for g in (rounded, exact)), atol=1e-9)
 
 
-NEEDS_THE_DESIGN = pytest.mark.xfail(reason="the controller's design does not call Plant._for_observer", strict=True)
-
-
 @pytest.mark.parametrize("discrete", [False, True])
 @pytest.mark.parametrize(
     ("common", "tuning"),
@@ -105,8 +102,8 @@ NEEDS_THE_DESIGN = pytest.mark.xfail(reason="the controller's design does not ca
         (s**2, "rate"),
         (s**2 + 1, "rate"),
         (s, "target"),
-        pytest.param(s, "lqr", marks=NEEDS_THE_DESIGN),
-        pytest.param(s - 1, "target", marks=NEEDS_THE_DESIGN),
+        (s, "lqr"),
+        (s - 1, "target"),
     ],
 )
 def test_a_common_pole_in_a_sum(common, tuning, discrete):

@@ -45,7 +45,7 @@ def test_every_address_is_relocated(settings):
     """An address that a constructor hid in a plain integer would differ between two sets of records."""
     structure, settings = mpcqp.Problem(**random_problem(3))._structure, Settings(**settings)
     first, second = (
-        Blueprint(workspace.new_request(structure, plan(structure.sizes, settings), settings)) for _ in range(2)
+        Blueprint(workspace.new_job(structure, plan(structure.sizes, settings), settings)) for _ in range(2)
     )
     np.testing.assert_array_equal(first.places, second.places)
     np.testing.assert_array_equal(first.words, second.words)

@@ -84,7 +84,7 @@ def test_long_unstable_horizon_on_a_deep_tree():
 @pytest.mark.parametrize(("N", "length", "depth"), [(3, 2, 1), (63, 2, 5), (1023, 2, 9), (80, 3, 3), (4095, 8, 3)])
 def test_depth_is_logarithmic(N, length, depth):
     solver = mpcqp.Solver(mpcqp.Problem(1, 1, 1, 1, horizon=N), engine="tree", segment_length=length)
-    assert solver._workspace.work.engine.tree.depth == depth
+    assert solver._workspace.job.work.engine.tree.depth == depth
 
 
 def test_reduced_stage_is_that_of_theorem_1():
@@ -93,7 +93,7 @@ def test_reduced_stage_is_that_of_theorem_1():
     fields = varying(16, 1, nx, nu) | dict(u_min=-np.inf, u_max=np.inf)
     solver = mpcqp.Solver(mpcqp.Problem(**fields), engine="tree", segment_length=length)
     solver.solve()
-    level = solver._workspace.work.engine.tree.records[0]
+    level = solver._workspace.job.work.engine.tree.records[0]
     preliminary = np.diag(level.preliminary * level.stages.curvature[:nx])
     stage_cost = np.block([[fields["Q"], fields["S"]], [fields["S"].T, fields["R"]]])
     for segment in range(4):

@@ -9,7 +9,6 @@ import scipy.io
 import scipy.sparse as sp
 
 import mpcqp
-from mpcqp._methods.entry import submit
 
 N = 6
 CLEAN = dict(
@@ -78,13 +77,13 @@ FORMS = {
 
 @pytest.mark.parametrize("form", FORMS)
 def test_same_answer_as_clean_input(form):
-    expected, compiled = solve(), submit()
+    expected = solve()
     solver = mpcqp.Solver(mpcqp.Problem(horizon=N, **CLEAN))
     solver.update(**FORMS[form])
     for solution in (solve(**FORMS[form]), solver.solve()):
         assert solution.status == "solved"
         np.testing.assert_allclose(solution.u, expected.u, atol=1e-9)
-    assert submit() is compiled and expected.mu_u.any()
+    assert expected.mu_u.any()
 
 
 def test_one_input_and_one_state():

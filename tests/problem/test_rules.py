@@ -4,20 +4,26 @@ import numpy as np
 import pytest
 
 import mpcqp
-from mpcqp._problem.validation import check_semidefinite, symmetric
 
 
 def accepts(check, *arguments, **keywords):
     try:
         check(*arguments, **keywords)
     except ValueError as error:
-        assert "miss that by more than rounding" not in str(error)
+        assert "must be symmetric, but" in str(error) or "has the eigenvalue -" in str(error)
         return False
     return True
 
 
+def is_convex_to_rounding(Q, precision):
+    diagonal = abs(np.diagonal(Q, axis1=-2, axis2=-1))
+    root = np.sqrt(precision * diagonal + 1e-13 * diagonal.max(-1, keepdims=True) + 1e-300)
+    Q = Q / root[..., :, None] / root[..., None, :]
+    return abs(Q - Q.swapaxes(-1, -2)).max() <= 10 and np.linalg.eigvalsh(Q + Q.swapaxes(-1, -2)).min() > -2
+
+
 @pytest.mark.parametrize("dtype", [np.float64, np.float32])
-def test_a_weight_is_refused_exactly_when_numpy_can_say_why(dtype):
+def test_a_weight_is_refused_exactly_when_it_misses_by_more_than_rounding(dtype):
     rng, verdicts = np.random.default_rng(0), []
     for _ in range(400):
         n, stages = rng.integers(1, 7), (3,) * rng.integers(2)
@@ -27,7 +33,8 @@ def test_a_weight_is_refused_exactly_when_numpy_can_say_why(dtype):
         units = 10.0 ** rng.uniform(-2, 2, n) * 10.0 ** (rng.integers(-140, 140) if dtype is np.float64 else 0)
         Q = (Q * np.outer(units, units)).astype(dtype).astype(float)
         verdicts.append(accepts(mpcqp.Problem, np.eye(n), np.ones(n), Q, horizon=3))
-        assert verdicts[-1] == accepts(lambda Q=Q: check_semidefinite("Q", symmetric("Q", Q)))
+        precision = 1e-9 if dtype is np.float64 else 1e-6
+        assert is_convex_to_rounding(Q, 0.99 * precision) <= verdicts[-1] <= is_convex_to_rounding(Q, 1.01 * precision)
     assert 100 < sum(verdicts) < 300
 
 

@@ -101,7 +101,7 @@ def copy_of_package(folder, *left_out):
 @POSIX
 def test_no_writable_cache_and_the_notice(tmp_path):
     package = copy_of_package(tmp_path, "__pycache__")
-    for layer in ("_methods", "_problem"):
+    for layer in ("_solver", "_problem"):
         (package / layer / "__pycache__").write_text("a file stops even root from making this folder")
     nowhere = dict(HOME="/dev/null", XDG_CACHE_HOME="/dev/null/cache", NUMBA_CACHE_DIR=None)
     reader, terminal = os.openpty()
@@ -114,9 +114,9 @@ def test_no_writable_cache_and_the_notice(tmp_path):
 
 @pytest.mark.slow
 def test_an_edited_kernel_is_not_served_from_the_cache(tmp_path):
-    kernels = copy_of_package(tmp_path) / "_methods" / "model.py"
+    kernels = copy_of_package(tmp_path) / "_methods" / "qp.py"
     assert run("first_input", first_on_path=tmp_path) == "-1.0"
-    kernels.write_text(kernels.read_text("utf-8").replace("model.x0[i] = data[i]", "model.x0[i] = -data[i]"), "utf-8")
+    kernels.write_text(kernels.read_text("utf-8").replace("qp.x0[i] = data[i]", "qp.x0[i] = -data[i]"), "utf-8")
     assert run("first_input", first_on_path=tmp_path) == "1.0"
 
 

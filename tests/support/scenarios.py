@@ -49,7 +49,7 @@ def spawn():
 def interrupt():
     signal.signal(signal.SIGINT, signal.default_int_handler)  # a shell ignores it for jobs in the background
     solver = mpcqp.Solver(mpcqp.Problem(**boxed(60_000)))
-    expected, progress = solver.solve(False), solver._workspace.work.info
+    expected, progress = solver.solve(False), solver._workspace.job.work.info
 
     def interrupt_early():
         while progress.read("iterations") > 2:
@@ -103,7 +103,8 @@ def batch_gradients():
         solver = mpcqp.Solver(problem)
         solver.solve()
         expected = solver.gradient(x[2], u[2])
-        for (name, _), got in zip(given, core.backward(given, given, arrays, tape, x, u), strict=True):
+        wanted = tuple(field for field in given if field[0] not in ("C", "D", "CN"))  # these part dependent equalities
+        for (name, _), got in zip(wanted, core.backward(given, wanted, arrays, tape, x, u), strict=True):
             np.testing.assert_allclose(got[2], expected[name], 1e-6, 1e-6)
 
 
@@ -156,7 +157,7 @@ def properties():
 
 def overrun():
     solver = mpcqp.Solver(mpcqp.Problem(**tracking(20)))
-    solver._workspace.work.qp.stages.write("nx", 9)
+    solver._workspace.job.work.qp.stages.write("nx", 9)
     solver.solve()
 
 

@@ -94,6 +94,7 @@ def _redesign(
         name: clean_tuning(name, changes.get(name), plant, horizon) for name in TUNING if not old or name in changes
     }
     tuning = old.tuning | retuned if old and retuned else old.tuning if old else retuned
+    plant = plant._for_observer(tuning["observer"] is not None)
     moved = not old or plant is not old.plant or "CN" in changes
     centres = origins(plant, tuning["CN"]) if moved or not old else old.origins
 

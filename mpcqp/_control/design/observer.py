@@ -165,9 +165,6 @@ def design_filter(kalman: Kalman, plant: Plant, before: tuple[int, ...] = ()) ->
     """The disturbances stay where they were `before` if they can, so that their estimates keep their meaning."""
     from scipy.linalg import block_diag
 
-    # A cancelled mode that grows would swamp the estimate. Rounding moves repeated integrators by less than 1e-3.
-    if spectral_radius(_now(plant.A)) < 1 + 1e-3:
-        plant = plant._for_observer(True)
     A, C = _now(plant.A), plant.C
     process, default, variances = _noises(kalman, plant)
     places: tuple[int, ...] = ()

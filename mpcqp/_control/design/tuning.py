@@ -6,7 +6,7 @@ import numpy as np
 
 from ..._problem.arrays import clean, matrix_size, real_array, whole_number
 from ..._problem.fields import Field
-from ..._problem.validation import check_semidefinite, symmetric
+from ..._problem.validation import checked_weight
 from ..plant.plant import Plant
 from .observer import Kalman
 
@@ -26,10 +26,8 @@ def _weight(name: str, value: Any, size: int, horizon: int | None) -> np.ndarray
             value, diagonals = np.zeros((horizon, size, size)), value.reshape(horizon, -1)
             value[:, range(size), range(size)] = diagonals
     field = Field("weight", ("n", "n"), staged=horizon is not None)
-    matrix = symmetric(name, clean(name, value, field, (size, size), horizon or 1))
-    if value is not None:
-        check_semidefinite(name, matrix)
-    return matrix.copy()
+    matrix = clean(name, value, field, (size, size), horizon or 1)
+    return matrix if value is None else checked_weight(name, matrix)
 
 
 def _blocks(value: Any, horizon: int) -> tuple[int, ...]:

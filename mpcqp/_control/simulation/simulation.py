@@ -74,10 +74,10 @@ class Simulation:
 @contextmanager
 def _restarted(controller: Controller, signals: Mapping[str, Any]) -> Iterator[None]:
     """Reset the controller, and lend it the signals for one run."""
-    own = {name: controller._signal(name) for name in signals}
+    own = {name: controller._step.signal(name) for name in signals}
     own = {name: signal._replace(rows=signal.rows.copy(), first_sample=0) for name, signal in own.items()}
     controller.update(**signals)
-    controller.reset(controller._first_estimate if controller._design.filter else None)
+    controller.reset(controller._first_estimate if controller._step.design.filter else None)
     try:
         yield
     finally:
@@ -116,7 +116,7 @@ def simulate(
         raise ValueError(f"controller must be an mpcqp.Controller, but got {type(controller).__name__}")
     refuse_unknown(signals, (*CHANNELS, "plant", "process_noise", "measurement_noise", "seed", "progress"), "keyword")
     steps, rng = whole_number("steps", steps, 1), np.random.default_rng(seed)
-    model, observed = controller._current_design().plant, bool(controller._design.filter)
+    model, observed = controller._step.design.plant, bool(controller._step.design.filter)
     process = Process(plant, model, controller._start(model)[1], observed)
     real = process.plant
     noise = deviation("process_noise", 0 if process_noise is None else process_noise, real.nx)
@@ -143,8 +143,8 @@ def simulate(
 
     with _restarted(controller, signals), ProgressBar("simulating", steps, progress) as bar:
         for k in range(steps):
-            x, row = states[-1], controller._in_force(k)
-            process.follow(controller._current_design().plant)
+            x, row = states[-1], controller._step.in_force(k)
+            process.follow(controller._step.design.plant)
             measured = (process.output(x) if observed else x) + error * rng.standard_normal(len(error))
             try:
                 u = controller(y=measured) if observed else controller(measured)
@@ -156,7 +156,7 @@ def simulate(
             times.append(controller._solution.solve_time)
             row |= dict(u=u, rate=u - process.last_input, y=process.output(x, u))
             if observed:
-                row |= dict(x_estimate=controller.estimate, y_estimate=controller._runner.estimated_output())
+                row |= dict(x_estimate=controller.estimate, y_estimate=controller._step.estimated_output())
                 row |= dict(y_measured=measured) if error.any() else {}
             rows.append(row)
             states.append(process.advance(x, u, row.get("d"), k) + noise * rng.standard_normal(real.nx))

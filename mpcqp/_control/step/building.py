@@ -1,24 +1,21 @@
-"""Builds the records on which a step's kernels work, and keeps the signals in them."""
-
-from __future__ import annotations
+"""Builds the records on which a step's kernels work."""
 
 from typing import Any
 
 import numpy as np
 
 from ..._jit.record import ints
-from ..._methods.requests import HEADER
-from ..._problem.fields import BITS, Structure
+from ..._methods.codes import SHIFTED, WARM
+from ..._problem.data import ProblemData
+from ..._problem.fields import bits_of
+from ..._problem.rules import INDEX
+from ..._solver.flat import HEADER_SIZE
+from ..._solver.job import Job
 from ..design.observer import Filter
-from ..design.signals import CHANNELS, LIMITS, SIGNALS, Signal
+from ..design.signals import CHANNELS, LIMITS, SIGNALS
 from ..formulation.formulation import Formulation
-from ..plant.plant import Plant
 from . import records
-from .records import ADVANCES, COUNT, FIRST_SAMPLE, NO_CHANNEL, NO_PLAN, ROOM, START, WIDTH, Memory
-
-
-def _bits(*names: str) -> int:
-    return sum(BITS[name] for name in {*names})
+from .records import NO_CHANNEL, NO_PLAN, Memory
 
 
 def _stack(matrix: np.ndarray) -> np.ndarray:
@@ -86,38 +83,32 @@ def _steady(formulation: Formulation) -> records.Steady:
     )
 
 
-def _touches(formulation: Formulation) -> dict[str, int]:
+def touches_of(formulation: Formulation) -> dict[str, int]:
     """The QP's fields that depend on each channel, on the dynamics and on the estimated disturbances."""
     limits = {link.limit for link in formulation.links}
     on_outputs = ("g_min", "g_max") * ("y" in limits)
     linear = ("q", "r", "qN") + ("g_min", "g_max") * (None in limits)
-    touches = dict.fromkeys(SIGNALS, _bits(*linear)) | dict(d=_bits(*linear, "c", *on_outputs))
+    touches = dict.fromkeys(SIGNALS, bits_of(*linear)) | dict(d=bits_of(*linear, "c", *on_outputs))
     for name in LIMITS:
         prefix = name.rpartition("_")[0]
         fields = [
             f"{link.field}_{side}" for link in formulation.links if link.limit == prefix for side in ("min", "max")
         ]
-        touches[name] = _bits(*fields, *linear * bool(formulation.free))
+        touches[name] = bits_of(*fields, *linear * bool(formulation.free))
     matrices = ("A", "B") + ("C", "D") * ("y" in limits)
     estimate = touches["d"] * bool(formulation.places)
-    return touches | dict(A=_bits(*matrices), E=_bits("c", *on_outputs), estimate=estimate)
+    return touches | dict(A=bits_of(*matrices), E=bits_of("c", *on_outputs), estimate=estimate)
 
 
-def _maps(formulation: Formulation, structure: Structure, data: np.ndarray, estimate_fields: int) -> records.Maps:
-    def place(name: str) -> tuple[int, int]:
-        start, stop = structure.slices[name].start, structure.slices[name].stop
-        return start, (stop - start) // formulation.stages * (name in structure.varying)
-
+def _maps(formulation: Formulation, data: ProblemData) -> records.Maps:
     links, origins = [], []
-    for field, index, limit, column, lead, _ in formulation.links:
-        (lower, stride), (upper, _) = place(f"{field}_min"), place(f"{field}_max")
+    for field, place, limit, column, lead, _ in formulation.links:
         channel = CHANNELS.index(f"{limit}_min") if limit else NO_CHANNEL
-        links.append((lower + index, upper + index, stride, channel, column, lead, index if field == "g" else -1))
+        links.append((INDEX[f"{field}_min"], place, channel, column, lead, place if field == "g" else -1))
         origins.append(formulation.origins[f"{limit}_min"][column] if limit else 0.0)
     last_row = formulation.horizon * formulation.has_previews
     return records.Maps(
         data=data,
-        places=ints([place(name) for name in records.FIELDS]),
         stages=formulation.stages,
         sources=ints(formulation.sources()),
         window=np.zeros((last_row + 1, formulation.columns)),
@@ -133,92 +124,27 @@ def _maps(formulation: Formulation, structure: Structure, data: np.ndarray, esti
         applies=ints([link.applies for link in formulation.links]).reshape(-1, formulation.horizon),
         row_offsets=np.ascontiguousarray(formulation.row_offsets),
         scratch=np.zeros(formulation.n + formulation.plant.nu),
-        start_field=BITS["x0"],
-        matrix_fields=BITS["A"],
-        linear_fields=BITS["q"],
-        drift_field=BITS["c"],
-        bound_fields=_bits("u_min", "x_min", "g_min", "gN_min"),
-        estimate_fields=estimate_fields,
+        estimate_fields=touches_of(formulation)["estimate"],
     )
 
 
-class Runner:
-    """`data` is the flat data of a QP of this `structure`. Each signal has room for as many rows as it has now."""
-
-    def __init__(
-        self,
-        formulation: Formulation,
-        found: Filter | None,
-        signals: dict[str, Signal],
-        memory: Memory,
-        structure: Structure,
-        data: np.ndarray,
-    ) -> None:
-        self.formulation, self.memory, self.touches = formulation, memory, _touches(formulation)
-        self.given: set[str] = set()
-        lines, size = [], 0
-        for name in CHANNELS:
-            count, width = signals[name].rows.shape
-            room = max(count, formulation.horizon + 1) if formulation.traits[name].varies else 1
-            lines.append((size, width, room, 0, 0, 0, self.touches[name]))
-            size += room * width
-        self._table, self._values = ints(lines), np.zeros(size)
-        self.entries = dict(zip(CHANNELS, self._table, strict=True))
-        for name, signal in signals.items():
-            self.put(name, signal)
-        self.stale = self.everything
-        """The QP's fields that the next step must write."""
-        maps, self.before = (
-            _maps(formulation, structure, data, self.touches["estimate"]),
-            np.zeros(formulation.plant.nu),
-        )
-        self.step: Any = records.Step(
-            horizon=formulation.horizon,
-            memory=memory,
-            channels=records.Channels(table=self._table, count=len(lines), values=self._values),
-            dynamics=_dynamics(formulation),
-            observer=_observer(found),
-            steady=_steady(formulation),
-            maps=maps,
-            before=self.before,
-            planned_window=np.zeros_like(maps.window),
-            inputs_at=len(HEADER) + (formulation.stages + 1) * formulation.n,
-        )
-
-    @property
-    def everything(self) -> int:
-        return int(np.bitwise_or.reduce([*self.touches.values()]))
-
-    def signal(self, name: str) -> Signal:
-        """Its rows are those that the kernels read."""
-        entry = self.entries[name].tolist()
-        rows = self._values[entry[START] :][: entry[COUNT] * entry[WIDTH]].reshape(entry[COUNT], entry[WIDTH])
-        return Signal(rows, entry[FIRST_SAMPLE], bool(entry[ADVANCES]), name in self.given)
-
-    def signals(self) -> dict[str, Signal]:
-        return {name: self.signal(name) for name in CHANNELS}
-
-    def has_room(self, name: str, signal: Signal) -> bool:
-        return bool(len(signal.rows) <= self.entries[name][ROOM])
-
-    def put(self, name: str, signal: Signal) -> None:
-        entry = self.entries[name]
-        entry[COUNT], entry[FIRST_SAMPLE], entry[ADVANCES] = len(signal.rows), signal.first_sample, signal.advances
-        self._values[entry[START] :][: signal.rows.size] = signal.rows.ravel()
-        (self.given.add if signal.given else self.given.discard)(name)
-
-    def rewind(self, x: np.ndarray, u_last: np.ndarray) -> None:
-        carry_over(vars(new_memory(self.formulation, x, u_last)), self.memory, len(x) + len(self.formulation.places))
-        self._table[:, FIRST_SAMPLE] = 0
-        self.stale = self.everything
-
-    def estimated_output(self) -> np.ndarray:
-        """At the last step, with its input and the estimated disturbances."""
-        dynamics = self.step.dynamics
-        return dynamics.outputs @ dynamics.point + dynamics.y_op  # type: ignore[no-any-return]
-
-    def matrix(self, name: str, plant: Plant) -> np.ndarray:
-        """Where the kernels read A or B, if there is no dead time."""
-        matrices, n = self.step.dynamics.matrices, self.formulation.n
-        columns = slice(plant.nx) if name == "A" else slice(n, n + plant.nu)
-        return matrices[0 if len(matrices) == 1 else slice(None), :, columns]  # type: ignore[no-any-return]
+def new_step(
+    formulation: Formulation, found: Filter | None, channels: records.Channels, memory: Memory, job: Job
+) -> records.Step:
+    plant, maps = formulation.plant, _maps(formulation, job.data)
+    return records.Step(
+        job=job,
+        warm_start=WARM if formulation.blocked else SHIFTED,  # blocks stay where they are
+        horizon=formulation.horizon,
+        memory=memory,
+        channels=channels,
+        dynamics=_dynamics(formulation),
+        observer=_observer(found),
+        steady=_steady(formulation),
+        maps=maps,
+        measured=np.zeros(plant.ny if found else plant.nx),
+        before=np.zeros(plant.nu),
+        stale=ints([0]),
+        planned_window=np.zeros_like(maps.window),
+        inputs_at=HEADER_SIZE + (formulation.stages + 1) * formulation.n,
+    )

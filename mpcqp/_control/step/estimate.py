@@ -41,7 +41,7 @@ def _fill_in_missed(observer: Observer, measured: Floats, ny: int) -> None:
 
 
 @kernel
-def _correct(step: Step, measured: Floats) -> bool:
+def _correct(step: Step, measured: Floats) -> None:
     model, memory, observer, point = step.dynamics, step.memory, step.observer, step.dynamics.point
     nx, ny, first = model.nx, model.ny, model.n + model.nu + model.known
     for i in range(nx):
@@ -51,37 +51,41 @@ def _correct(step: Step, measured: Floats) -> bool:
                 point[i] += model.matrices[0, i, model.n + j] * (step.before[j] - memory.past[0, j])
     for i in range(model.estimated):
         point[first + i] = memory.prior[nx + i]
-    missed = False
     for i in range(ny):
         observer.innovation[i] = measured[i] - model.y_op[i] - dot(model.outputs[i], point, first + model.estimated)
-        missed |= math.isnan(measured[i])
-    if missed:
+    if has_missed(step):
         _fill_in_missed(observer, measured, ny)
     for i in range(nx + model.estimated):
         point[i if i < nx else first + i - nx] += dot(observer.gain[i], observer.innovation, ny)
+
+
+@inline
+def has_missed(step: Step) -> bool:
+    """Whether an output was not measured."""
+    missed = False
+    for i in range(step.dynamics.ny * step.observer.active):
+        missed |= math.isnan(step.measured[i])
     return missed
 
 
 @inline
-def is_usable(step: Step, measured: Floats, has_last_input: bool) -> bool:
+def is_usable(step: Step) -> bool:
     usable, observed = True, step.observer.active != 0
     for i in range(step.dynamics.ny if observed else step.dynamics.nx):
-        usable &= math.isfinite(measured[i]) or (observed and math.isnan(measured[i]))
-    for j in range(step.dynamics.nu if has_last_input else 0):
-        usable &= math.isfinite(step.before[j])
+        usable &= math.isfinite(step.measured[i]) or (observed and math.isnan(step.measured[i]))
     return usable
 
 
 @inline
-def observe(step: Step, measured: Floats) -> bool:
-    """Set `point`, but for d. Returns whether an output was missed."""
+def observe(step: Step) -> None:
+    """Set `point`, but for d."""
     model = step.dynamics
     _recall_inputs(step)
     if step.observer.active:
-        return _correct(step, measured)
-    for i in range(model.nx):
-        model.point[i] = measured[i] - model.x_op[i]
-    return False
+        _correct(step, step.measured)
+    else:
+        for i in range(model.nx):
+            model.point[i] = step.measured[i] - model.x_op[i]
 
 
 @inline

@@ -7,18 +7,20 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._jit.record import ints
-from ..._methods.codes import SHIFTED, WARM
+from ..._problem.fields import Structure
 from ..._problem.problem import Problem, widened
 from ..._solver.export.header import VERBATIM
 from ..._solver.export.interface import OUTCOMES, POINTER, Constant, Definition, Function, Interface, Reader, Section
+from ..._solver.export.runtime import Exported
 from ..._solver.export.writing import VECTORS
 from ..._solver.settings import Settings
 from ..design.design import Design
 from ..design.signals import CHANNELS, LIMITS, SIGNALS, Signal
 from ..design.tuning import WEIGHTS_OF, weights_of
 from ..formulation.formulation import Formulation
-from .building import Runner, new_memory
-from .from_c import Portal, c_step
+from .building import new_memory
+from .compiled import CompiledStep
+from .from_c import ExportedController, c_step
 from .records import ROOM, WIDTH
 
 _INTRODUCTION = """\
@@ -74,22 +76,20 @@ class Snapshot(NamedTuple):
             return bool(weights_of(name, self.design.tuning).any()) and not traits.steered
         return bool(traits.limited) or name in SIGNALS
 
-    def interface(self) -> Interface:
+    def interface(self, _: Structure, exported: Exported) -> Interface:
         formulation, plant, found = self._formulation(), self.design.plant, self.design.filter
         signals = {name: signal._replace(first_sample=0) for name, signal in self.signals.items()}
         memory = new_memory(formulation, *self.start)
-        runner = Runner(formulation, found, signals, memory, self.problem()._structure, np.zeros(0))
+        step = CompiledStep(formulation, self.design, signals, memory, exported.job)
         offered = [name for name in CHANNELS if self._is_offered(name)]
-        limited = np.zeros((len(CHANNELS), max(entry[WIDTH] for entry in runner.entries.values())), np.int64)
+        limited = np.zeros((len(CHANNELS), max(entry[WIDTH] for entry in step.entries.values())), np.int64)
         for name in LIMITS:
             limited[CHANNELS.index(name), list(self.design.traits[name].limited)] = 1
-        portal = Portal(
-            step=runner.step,
+        controller = ExportedController(
+            step=step.record,
             offered=ints([CHANNELS.index(name) for name in offered]),
             count=len(offered),
             limited=limited,
-            stale=runner.stale,
-            warm_start=WARM if formulation.blocked else SHIFTED,
             falls_back=self.falls_back,
         )
         lists = (_listed(kind, getattr(plant, kind)) for kind in ("states", "inputs", "outputs"))
@@ -97,9 +97,9 @@ class Snapshot(NamedTuple):
         introduction = _INTRODUCTION.format(example=offered[0], measured="y" if found else "x", names=names)
         introduction += f"\nSample:    {plant.dt:g}" if plant.dt else ""
         outcomes = [code._replace(comment=_OUTCOMES[code.name]) for code in OUTCOMES if code.name in _OUTCOMES]
-        return Interface(introduction, outcomes, self._sections(runner, offered), portal)
+        return Interface(introduction, outcomes, self._sections(step, offered), controller)
 
-    def _sections(self, runner: Runner, offered: list[str]) -> list[Section]:
+    def _sections(self, step: CompiledStep, offered: list[str]) -> list[Section]:
         plant, observed = self.design.plant, bool(self.design.filter)
         sizes = [
             Constant("HORIZON", self.horizon, "samples"),
@@ -111,7 +111,7 @@ class Snapshot(NamedTuple):
         ]
         fields = {"u_last": "[MPC_NU]: the input really applied, if not the one returned; rows is not read"}
         for name in offered:
-            fields[name] = f"[at most {runner.entries[name][ROOM]}][{_SIZES[name.split('_')[0]]}]"
+            fields[name] = f"[at most {step.entries[name][ROOM]}][{_SIZES[name.split('_')[0]]}]"
         lines = "".join(f"    mpc_signal {name + ';':9} /* {comment} */\n" for name, comment in fields.items())
         types = [
             Definition("signal", "typedef struct {\n    const double *values;\n    long long rows;\n} mpc_signal;"),
@@ -126,8 +126,8 @@ class Snapshot(NamedTuple):
         arguments = (f"{POINTER}{'y' if observed else 'x'}", "const mpc_signals *signals", "double *u")
         until = ("int (*expired)(void *context)", "void *context")
         readers = [
-            Reader("estimate", POINTER, runner.memory.estimate, "[MPC_NX]: the state at the last step"),  # type: ignore[arg-type]
-            Reader("plan", POINTER, runner.memory.plan, "[MPC_HORIZON][MPC_NU]: of the last step that was solved"),  # type: ignore[arg-type]
+            Reader("estimate", POINTER, step.memory.estimate, "[MPC_NX]: the state at the last step"),  # type: ignore[arg-type]
+            Reader("plan", POINTER, step.memory.plan, "[MPC_HORIZON][MPC_NU]: of the last step that was solved"),  # type: ignore[arg-type]
         ]
         return [
             Section("Sizes.", [*sizes]),

@@ -1,29 +1,27 @@
-"""A whole step, as an exported controller takes it."""
+"""The door through which C passes a step its measurement and signals, and gets the input."""
 
 import math
 
 from ..._jit.cache import entry_point
-from ..._jit.kernel import inline
+from ..._jit.kernel import inline, task_address
 from ..._jit.record import Record, record_at
-from ..._jit.views import Floats, Ints, Ints2, floats_at
-from ..._methods.codes import COLD, SOLVED
+from ..._jit.views import Ints, Ints2, floats_at
+from ..._linalg.copy import copy_floats
+from ..._methods.codes import SOLVED
 from ..._problem.fields import INFINITE
-from ..._solver.export import runtime
-from ..._solver.export.runtime import BAD_ARGUMENT, BAD_VALUE, C_OPTIONS, exported_at, solve_until
+from ..._problem.rules import BAD_VALUE
+from ..._solver.export.runtime import BAD_ARGUMENT, C_OPTIONS, exported_at
+from ..._solver.job import run_until
 from .estimate import is_usable
-from .records import ADVANCES, COUNT, FIRST_SAMPLE, ROOM, SAMPLE, SIGNAL_COUNT, START, TOUCHES, WIDTH, Step
-from .step import CROSSED, MISSED, finish, prepare
-
-_CROSSED_BOUNDS = runtime.CROSSED
+from .records import ADVANCES, COUNT, FIRST_SAMPLE, OFFSET, ROOM, SAMPLE, SIGNAL_COUNT, TOUCHES, WIDTH, Step
+from .step import BEGIN, FALL_BACK, HAS_LAST_INPUT, MAY_MISS, take_step
 
 
-class Portal(Record):
+class ExportedController(Record):
     step: Step
     offered: Ints  # the channels of C's `mpc_signals`, in order
     count: int
     limited: Ints2  # by channel and column, whether a limit may be finite
-    stale: int
-    warm_start: int
     falls_back: int
 
 
@@ -34,7 +32,7 @@ class _Signal(Record):
     rows: int
 
 
-_portal_at, _signal_at = record_at(Portal), record_at(_Signal)
+_controller_at, _signal_at = record_at(ExportedController), record_at(_Signal)
 _SIGNAL_BYTES = 16
 
 
@@ -45,15 +43,15 @@ def _side(channel: int) -> float:
 
 
 @inline
-def _refusal(portal: Portal, channel: int, given: _Signal) -> int:
-    entry = portal.step.channels.table[channel]
+def _refusal(controller: ExportedController, channel: int, given: _Signal) -> int:
+    entry = controller.step.channels.table[channel]
     if not 1 <= given.rows <= entry[ROOM]:
         return BAD_ARGUMENT
     values = floats_at(given.values, given.rows * entry[WIDTH])
     for i in range(given.rows * entry[WIDTH]):
         if channel < SIGNAL_COUNT:
             valid = math.isfinite(values[i])
-        elif portal.limited[channel, i % entry[WIDTH]]:
+        elif controller.limited[channel, i % entry[WIDTH]]:
             valid = _side(channel) * values[i] > -INFINITE
         else:
             valid = _side(channel) * values[i] >= INFINITE
@@ -63,58 +61,54 @@ def _refusal(portal: Portal, channel: int, given: _Signal) -> int:
 
 
 @inline
-def _put(portal: Portal, channel: int, given: _Signal) -> None:
-    channels = portal.step.channels
+def _put(controller: ExportedController, channel: int, given: _Signal) -> None:
+    channels = controller.step.channels
     entry = channels.table[channel]
     values = floats_at(given.values, given.rows * entry[WIDTH])
     for i in range(given.rows * entry[WIDTH]):
         absent = channel >= SIGNAL_COUNT and abs(values[i]) >= INFINITE
-        channels.values[entry[START] + i] = _side(channel) * math.inf if absent else values[i]
-    entry[COUNT], entry[FIRST_SAMPLE], entry[ADVANCES] = given.rows, portal.step.memory.clock[SAMPLE], 1
-    portal.stale |= entry[TOUCHES]
+        channels.values[entry[OFFSET] + i] = _side(channel) * math.inf if absent else values[i]
+    entry[COUNT], entry[FIRST_SAMPLE], entry[ADVANCES] = given.rows, controller.step.memory.clock[SAMPLE], 1
+    controller.step.stale[0] |= entry[TOUCHES]
 
 
 @inline
-def _take_signals(portal: Portal, signals: int, measured: Floats) -> int:
+def _take_signals(controller: ExportedController, signals: int) -> int:
     """All or none. The first of them is the last input. Returns 0, or a refusal."""
-    step, last = portal.step, _signal_at(signals)
-    if last.values:
-        for j in range(step.dynamics.nu):
-            step.before[j] = floats_at(last.values, step.dynamics.nu)[j]
-    if not is_usable(step, measured, last.values != 0):
-        return BAD_VALUE
-    for i in range(portal.count):
+    step, last = controller.step, _signal_at(signals)
+    for j in range(step.dynamics.nu if last.values else 0):
+        step.before[j] = floats_at(last.values, step.dynamics.nu)[j]
+        if not math.isfinite(step.before[j]):
+            return BAD_VALUE
+    for i in range(controller.count):
         given = _signal_at(signals + (i + 1) * _SIGNAL_BYTES)
-        refusal = _refusal(portal, portal.offered[i], given) if given.values else 0
+        refusal = _refusal(controller, controller.offered[i], given) if given.values else 0
         if refusal:
             return refusal
-    for i in range(portal.count):
+    for i in range(controller.count):
         given = _signal_at(signals + (i + 1) * _SIGNAL_BYTES)
         if given.values:
-            _put(portal, portal.offered[i], given)
+            _put(controller, controller.offered[i], given)
     return 0
 
 
 @entry_point("int64(int64, int64, int64, int64, int64, int64)", **C_OPTIONS)
 def c_step(address: int, measurement: int, signals: int, out: int, expired: int, context: int) -> int:
     exported = exported_at(address)
-    portal = _portal_at(exported.extension)
-    step, model = portal.step, portal.step.dynamics
+    controller = _controller_at(exported.controller)
+    step, model, job = controller.step, controller.step.dynamics, exported.job
     if not measurement or not out:
         return BAD_ARGUMENT
-    measured = floats_at(measurement, model.ny if step.observer.active else model.nx)
-    refusal = _take_signals(portal, signals, measured) if signals else 0
+    count = model.ny if step.observer.active else model.nx
+    copy_floats(step.measured, floats_at(measurement, count), count)
+    refusal = BAD_VALUE if not is_usable(step) else _take_signals(controller, signals) if signals else 0
     if refusal:
         return refusal
-    step.maps.data = exported.request.data
-    written = prepare(step, measured, portal.stale, signals != 0 and _signal_at(signals).values != 0)
-    if written < 0:
-        return _CROSSED_BOUNDS if written == CROSSED else BAD_VALUE
-    exported.changed |= written & ~MISSED
-    portal.stale = 0
-    status = solve_until(exported, portal.warm_start if step.memory.clock[SAMPLE] else COLD, expired, context)
-    if status == SOLVED or portal.falls_back:
-        finish(step, exported.solution, status == SOLVED)
-        for j in range(model.nu):
-            floats_at(out, model.nu)[j] = step.memory.past[0, j]
+    job.flat.values = exported.solution
+    command = BEGIN | MAY_MISS | (HAS_LAST_INPUT if signals and _signal_at(signals).values else 0)
+    status = run_until(job, task_address(take_step, step), step.address, command, expired, context)
+    if status > SOLVED and controller.falls_back:
+        take_step(step, FALL_BACK)
+    if status == SOLVED or (status > SOLVED and controller.falls_back):
+        copy_floats(floats_at(out, model.nu), step.memory.past[0], model.nu)
     return status

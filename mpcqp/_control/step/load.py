@@ -4,17 +4,17 @@ import math
 
 from ..._jit.kernel import inline, kernel
 from ..._jit.views import Floats, Floats2
+from ..._problem.data import field_at
+from ..._problem.rules import INDEX, STAGES
 from .records import (
     CHANNEL,
     COLUMN,
-    FIELDS,
     LEAD,
-    LOWER_AT,
+    LOWER_FIELD,
     NO_CHANNEL,
+    PLACE,
     ROW,
     SIGNAL_COUNT,
-    STRIDE,
-    UPPER_AT,
     WIDTH,
     Maps,
     Step,
@@ -22,18 +22,13 @@ from .records import (
     value_of,
 )
 
-_A, _B, _C, _D, _DRIFT, _ON_STATES, _ON_INPUTS, _ON_LAST = range(len(FIELDS))
+_A, _B, _C, _D, _DRIFT, _ON_STATES, _ON_INPUTS, _ON_LAST = (INDEX[name] for name in (*"ABCDcqr", "qN"))
 _MOST_SWEEPS = 200  # a few suffice, unless the limits leave no target; then any steady state will do
 
 
 @inline
-def _field(maps: Maps, field: int, stage: int) -> Floats:
-    return maps.data[maps.places[field, 0] + stage * maps.places[field, 1] :]
-
-
-@inline
 def _stages(maps: Maps, field: int) -> int:
-    return maps.stages if maps.places[field, 1] else 1
+    return maps.data.rules.fields[field, STAGES]
 
 
 @kernel
@@ -42,7 +37,7 @@ def load_matrices(step: Step) -> None:
     model, maps = step.dynamics, step.maps
     n, nu = model.n, model.nu
     for t in range(max(_stages(maps, _A), _stages(maps, _B))):
-        A, B, matrix = _field(maps, _A, t), _field(maps, _B, t), model.matrices[min(t, model.last_matrix)]
+        A, B, matrix = field_at(maps.data, _A, t), field_at(maps.data, _B, t), model.matrices[min(t, model.last_matrix)]
         for i in range(model.nx):
             for k in range(n):
                 A[i * n + k] = matrix[i, k]
@@ -59,8 +54,8 @@ def load_matrices(step: Step) -> None:
                     for k in range(width):
                         total = 0.0
                         for i in range(n):
-                            total += output[0, i] * _field(maps, source, t)[i * width + k]
-                        _field(maps, rows, t)[row * width + k] = total
+                            total += output[0, i] * field_at(maps.data, source, t)[i * width + k]
+                        field_at(maps.data, rows, t)[row * width + k] = total
 
 
 @kernel
@@ -120,7 +115,7 @@ def load_drift(step: Step) -> None:
     for t in range(_stages(maps, _DRIFT)):
         matrix = model.matrices[min(t, model.last_matrix)][:, model.n + model.nu :]
         for i in range(model.nx):
-            _field(maps, _DRIFT, t)[i] = dot(matrix[i], disturbances(step, t), model.known + model.estimated)
+            field_at(maps.data, _DRIFT, t)[i] = dot(matrix[i], disturbances(step, t), model.known + model.estimated)
 
 
 @kernel
@@ -140,10 +135,10 @@ def load_linear_terms(step: Step) -> None:
             maps.scratch[i] = 0.0
         _add_pull(maps.scratch, maps, maps.pull[min(t, maps.last_stage_pull)], t, n + nu)
         for i in range(n):
-            _field(maps, _ON_STATES, t)[i] = maps.scratch[i]
+            field_at(maps.data, _ON_STATES, t)[i] = maps.scratch[i]
         for j in range(nu):
-            _field(maps, _ON_INPUTS, t)[j] = maps.scratch[n + j]
-    last = _field(maps, _ON_LAST, 0)
+            field_at(maps.data, _ON_INPUTS, t)[j] = maps.scratch[n + j]
+    last = field_at(maps.data, _ON_LAST, 0)
     for i in range(n):
         last[i] = 0.0
     for t in range(maps.stages, step.horizon + 1):
@@ -156,7 +151,7 @@ def load_bounds(step: Step) -> bool:
     model, maps, ordered = step.dynamics, step.maps, True
     for i in range(maps.link_count):
         link = maps.links[i]
-        for t in range(maps.stages if link[STRIDE] else 1):
+        for t in range(_stages(maps, link[LOWER_FIELD])):
             lower, upper, offset = -math.inf, math.inf, maps.link_origins[i]
             if maps.applies[i, t]:
                 lower = upper = 0.0
@@ -166,8 +161,8 @@ def load_bounds(step: Step) -> bool:
                 if link[ROW] >= 0:
                     offset += dot(maps.row_offsets[link[ROW]], maps.window[min(t, maps.last_row)], maps.columns)
                     if link[LEAD]:
-                        offset += dot(model.outputs[link[COLUMN]], _field(maps, _DRIFT, t), model.nx)
-            maps.data[link[LOWER_AT] + t * link[STRIDE]] = lower - offset
-            maps.data[link[UPPER_AT] + t * link[STRIDE]] = upper - offset
+                        offset += dot(model.outputs[link[COLUMN]], field_at(maps.data, _DRIFT, t), model.nx)
+            field_at(maps.data, link[LOWER_FIELD], t)[link[PLACE]] = lower - offset
+            field_at(maps.data, link[LOWER_FIELD] + 1, t)[link[PLACE]] = upper - offset
             ordered &= lower <= upper
     return ordered

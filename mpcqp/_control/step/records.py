@@ -3,14 +3,15 @@
 from ..._jit.kernel import inline
 from ..._jit.record import Record, record_at
 from ..._jit.views import Floats, Floats2, Floats3, Ints, Ints2
+from ..._problem.data import ProblemData
+from ..._solver.job import Job
 
 SAMPLE, PLAN_AGE = range(2)
 NO_PLAN = -1
-START, WIDTH, ROOM, COUNT, FIRST_SAMPLE, ADVANCES, TOUCHES = range(7)
+OFFSET, WIDTH, ROOM, COUNT, FIRST_SAMPLE, ADVANCES, TOUCHES = range(7)
 SIGNAL_COUNT, U_LIMITS, RATE_LIMITS = 5, 5, 7
 NO_CHANNEL = -1
-LOWER_AT, UPPER_AT, STRIDE, CHANNEL, COLUMN, LEAD, ROW = range(7)
-FIELDS = ("A", "B", "C", "D", "c", "q", "r", "qN")
+LOWER_FIELD, PLACE, CHANNEL, COLUMN, LEAD, ROW = range(6)
 
 
 class Memory(Record):
@@ -27,7 +28,7 @@ class Memory(Record):
 class Channels(Record):
     """The rows of the signals and limits, in the order of `signals.CHANNELS`."""
 
-    table: Ints2  # for each: START ... TOUCHES, the fields of the QP that depend on it
+    table: Ints2  # for each: OFFSET ... TOUCHES, the fields of the QP that depend on it
     count: int
     values: Floats
 
@@ -71,8 +72,7 @@ class Steady(Record):
 class Maps(Record):
     """From the signals to the QP's flat data."""
 
-    data: Floats
-    places: Ints2  # for each of FIELDS: its start, and its stride from stage to stage
+    data: ProblemData
     stages: int
     sources: Ints  # for each stage of the horizon, the one at which its input is decided
     window: Floats2  # rows s
@@ -82,22 +82,18 @@ class Maps(Record):
     pull: Floats3
     last_stage_pull: int
     terminal_pull: Floats3
-    links: Ints2  # LOWER_AT ... ROW, the mixed row or −1
+    links: Ints2  # LOWER_FIELD ... ROW, the mixed row or −1
     link_count: int
     link_origins: Floats
     applies: Ints2  # by link and stage
     row_offsets: Floats2
     scratch: Floats
-    # Sets of the QP's fields, as bits
-    start_field: int
-    matrix_fields: int
-    linear_fields: int
-    drift_field: int
-    bound_fields: int
-    estimate_fields: int
+    estimate_fields: int  # those that depend on the estimated disturbances, as bits
 
 
 class Step(Record):
+    job: Job
+    warm_start: int
     horizon: int
     memory: Memory
     channels: Channels
@@ -105,7 +101,9 @@ class Step(Record):
     observer: Observer
     steady: Steady
     maps: Maps
+    measured: Floats  # the caller writes these three
     before: Floats  # the input applied last
+    stale: Ints  # [0]: the fields of the QP whose sources have changed, as bits
     planned_window: Floats2
     inputs_at: int  # in a flat solution
 
@@ -119,7 +117,7 @@ def value_of(step: Step, channel: int, column: int, stage: int, lead: int) -> fl
     entry, row = step.channels.table[channel], stage
     if entry[ADVANCES]:
         row += lead + step.memory.clock[SAMPLE] - entry[FIRST_SAMPLE]
-    return step.channels.values[entry[START] + min(row, entry[COUNT] - 1) * entry[WIDTH] + column]
+    return step.channels.values[entry[OFFSET] + min(row, entry[COUNT] - 1) * entry[WIDTH] + column]
 
 
 @inline

@@ -1,11 +1,11 @@
-"""The two halves of a step, which go before and after the solve."""
-
-import numpy as np
+"""A controller's step, as one compiled task for Python and C: bring the QP up to date, solve it, choose the input."""
 
 from ..._jit.cache import entry_point
-from ..._jit.kernel import inline, kernel
-from ..._jit.views import Floats, floats_at
-from .estimate import is_usable, observe, remember
+from ..._jit.kernel import call_task, inline, kernel, task_address
+from ..._methods.codes import COLD, SOLVED
+from ..._problem.fields import BITS, bits_of
+from ..._problem.rules import BAD_VALUE, CROSSED_BOUNDS, VALID
+from .estimate import has_missed, is_usable, observe, remember
 from .load import disturbances, load_bounds, load_drift, load_linear_terms, load_matrices, load_window
 from .records import (
     ADVANCES,
@@ -22,9 +22,14 @@ from .records import (
     value_of,
 )
 
-PREPARE, PREPARE_WITH_LAST_INPUT, FOLLOW, FALL_BACK = range(4)
-UNUSABLE, CROSSED = -1, -2
-MISSED = 1 << 62  # above the bits of the fields
+BEGIN, HAS_LAST_INPUT, MAY_MISS, FALL_BACK = 16, 32, 64, 128
+"""A step starts with BEGIN, plus the next two where they hold. The solver's own commands then carry it on.
+
+A step that is solved counts as a sample. One that is not does so only after FALL_BACK.
+"""
+MISSED = -16  # the refusal of an output that is NaN, without MAY_MISS
+_X0, _MATRICES, _LINEAR, _DRIFT = BITS["x0"], BITS["A"], BITS["q"], BITS["c"]
+_BOUNDS = bits_of("u_min", "x_min", "g_min", "gN_min")
 
 
 @inline
@@ -38,38 +43,38 @@ def _advanced(step: Step) -> int:
     return fields
 
 
-@kernel
-def prepare(step: Step, measured: Floats, stale: int, has_last_input: bool) -> int:
-    """Bring the QP up to date; `stale` are the fields whose sources were changed. The memory stays as it is.
-
-    Returns the fields that were written, with MISSED if an output was; or else UNUSABLE or CROSSED.
-    """
-    model, maps = step.dynamics, step.maps
-    if not has_last_input:
-        for j in range(model.nu):
-            step.before[j] = step.memory.past[0, j]
-    if not is_usable(step, measured, has_last_input):
-        return UNUSABLE
-    missed = observe(step, measured)
-    stale |= maps.estimate_fields | _advanced(step)
-    if stale & maps.matrix_fields:
+@inline
+def _prepare(step: Step, command: int) -> int:
+    """Write the fields of the QP that are out of date. Returns VALID or a refusal. The memory stays as it is."""
+    model, data = step.dynamics, step.maps.data
+    if not is_usable(step):
+        return BAD_VALUE
+    if has_missed(step) and not command & MAY_MISS:
+        return MISSED
+    for j in range(0 if command & HAS_LAST_INPUT else model.nu):
+        step.before[j] = step.memory.past[0, j]
+    observe(step)
+    stale = step.stale[0] | step.maps.estimate_fields | _advanced(step)
+    data.changed |= stale | _X0
+    if stale & _MATRICES:
         load_matrices(step)
-    if stale & (maps.linear_fields | maps.drift_field):
+    if stale & (_LINEAR | _DRIFT):
         load_window(step)
-    if stale & maps.linear_fields:
+    if stale & _LINEAR:
         load_linear_terms(step)
-    if stale & maps.drift_field:
+    if stale & _DRIFT:
         load_drift(step)
-    if stale & maps.bound_fields and not load_bounds(step):
-        return CROSSED
+    if stale & _BOUNDS and not load_bounds(step):
+        return CROSSED_BOUNDS
     for i in range(model.n):
-        maps.data[i] = model.point[i]
-    return stale | maps.start_field | (MISSED if missed else 0)
+        data.values[i] = model.point[i]
+    step.stale[0] = 0
+    return VALID
 
 
 @inline
-def _adopt_plan(step: Step, solution: Floats) -> None:
-    maps, nu = step.maps, step.dynamics.nu
+def _adopt_plan(step: Step) -> None:
+    maps, nu, solution = step.maps, step.dynamics.nu, step.job.flat.values
     for t in range(step.horizon):
         for j in range(nu):
             step.memory.plan[t, j] = solution[step.inputs_at + maps.sources[t] * nu + j] + step.dynamics.u_op[j]
@@ -80,11 +85,11 @@ def _adopt_plan(step: Step, solution: Floats) -> None:
 
 
 @kernel
-def finish(step: Step, solution: Floats, solved: bool) -> None:
+def _finish(step: Step, solved: bool) -> None:
     """Choose the input, which becomes the latest of `past`, and count the sample."""
     model, memory, u = step.dynamics, step.memory, step.maps.scratch
     if solved:
-        _adopt_plan(step, solution)
+        _adopt_plan(step)
     elif memory.clock[PLAN_AGE] != NO_PLAN:
         memory.clock[PLAN_AGE] = min(memory.clock[PLAN_AGE] + 1, step.horizon - 1)
     for j in range(model.nu):
@@ -97,11 +102,22 @@ def finish(step: Step, solution: Floats, solved: bool) -> None:
     remember(step, u)
 
 
-@entry_point("int64(int64, int64, int64, float64[::1])", nogil=False)
-def act(address: int, command: int, stale: int, values: np.ndarray) -> int:
-    """`values` is the measurement before the solve, and the flat solution after it."""
-    step, view = step_at(address), floats_at(np.int64(values.ctypes.data), values.size)
-    if command < FOLLOW:
-        return prepare(step, view, stale, command == PREPARE_WITH_LAST_INPUT)
-    finish(step, view, command == FOLLOW)
-    return 0
+@kernel
+def take_step(step: Step, command: int) -> None:
+    job = step.job
+    if command == FALL_BACK:
+        _finish(step, False)
+        return
+    if command & BEGIN:
+        job.flat.values[0] = refusal = _prepare(step, command)
+        if refusal:
+            return
+        command = step.warm_start if step.memory.clock[SAMPLE] else COLD
+    call_task(job.solver, job.address, command)
+    if job.flat.values[0] == SOLVED:
+        _finish(step, True)
+
+
+@entry_point("int64()", _nrt=False)
+def step_task() -> int:
+    return task_address(take_step, step_at(0))  # type: ignore[no-any-return]

@@ -52,7 +52,7 @@ def remainder(eqp: EqualityQp) -> float:
 
 
 @inline
-def _step_on_gaps(eqp: EqualityQp) -> float:
+def step_on_gaps(eqp: EqualityQp) -> float:
     """The plain step for the gaps alone. Returns the dual function's slope along it."""
     stages, qp, ascent = eqp.stages, eqp.qp, splat(0.0)
     for group in range(stages.groups):
@@ -115,7 +115,7 @@ def _close_gaps(refinement: Refinement) -> None:
     aim_start(point, False)
     while refinement.conjugate_steps < refinement.most_conjugate_steps:
         refinement.conjugate_steps += 1
-        ascent = _step_on_gaps(eqp)
+        ascent = step_on_gaps(eqp)
         first_ascent = max(first_ascent, ascent)
         if not ascent > _CONJUGATE_GAIN * first_ascent:
             break

@@ -8,17 +8,30 @@ along a state that grows as 1.2^t, a residual that is tiny beside the largest mu
 import math
 
 from ..._jit.kernel import inline, kernel
+from ..._jit.vector import lane_max, maximum, splat, where
 from ..._jit.views import Floats
 from ..._riccati.stage_arrays import at_block
+from ..._riccati.stages import blocks_in
 from ..optimality.acceptance import HARMLESS, aim_of
 from ..optimality.iterate import Iterate, clear_group
-from ..qp import is_input, limits_at, scratch_of
+from ..qp import is_input, limits_at, penalties_of, scratch_of
 
 _EXACTNESS = 1e-9  # a sum this small beside its terms has cancelled, and a multiplier beside the largest is dust
 _EXACTNESS_IN_ANY_UNITS = 1e-7  # with each term in natural units; this leaves room for the dust
 _ROUNDING = 1e-14  # of the margin's terms
 # What cannot be accounted for must not outweigh the margin on trajectories so many times as large as the iterate:
 _CANCELLED_REACH, _UNCANCELLED_REACH = 1e2, 1e6
+
+
+@inline
+def _largest_hard_multiplier(point: Iterate) -> float:
+    """Times its row's scale. A row may be soft at one stage and hard at the next."""
+    qp, largest = point.qp, splat(0.0)
+    for b in range(blocks_in(qp.stages)):
+        for k in range(qp.bounded_count):
+            r = qp.bounded[k]
+            largest = maximum(where(penalties_of(qp, b, r)[2], 0.0, abs(point.mu[b, r]) * point.scales.primal[r]), largest)
+    return lane_max(largest)
 
 
 @inline
@@ -58,10 +71,8 @@ def multipliers_prove_infeasible(proof: Iterate, point: Iterate) -> bool:
     nx, nz, size = stages.nx, stages.nx + stages.nu, point.peaks.size[0]
     sums = scratch_of(qp, 0).scalars
     terms, later = sums[nz:], sums[2 * nz :]
-    dust = margin = needed = largest_term = largest_left = heaviest_term = heaviest_left = 0.0
-    for k in range(qp.bounded_count):
-        r = qp.bounded[k]
-        dust = max(dust, 0.0 if qp.is_soft[r] else _EXACTNESS * point.peaks.mu[0, r] * point.scales.primal[r])
+    dust = _EXACTNESS * _largest_hard_multiplier(point)
+    margin = needed = largest_term = largest_left = heaviest_term = heaviest_left = 0.0
     for group in range(stages.groups):
         clear_group(proof, group)
     for i in range(nx):

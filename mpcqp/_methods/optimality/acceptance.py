@@ -10,7 +10,7 @@ from ..qp import is_input
 from .iterate import Iterate
 from .scales import gather, typical_size
 
-_INPUT_ALLOWANCE = 100.0  # times `tol`: the relative error that the first input may have
+INPUT_ALLOWANCE = 100.0  # times `tol`: the relative error that the first input may have
 _LATER_SHARE = 0.1  # later inputs, which are only a plan, may have ten times as much
 HARMLESS = 0.5  # times `tol`: limits that cannot be met by less than this count as met, and by more as infeasible
 _SPURIOUS_CURVATURE = 1e-13  # of a row's weight: what its rounding errors add to the factors in other directions
@@ -39,7 +39,7 @@ def judge_step(point: Iterate, moves: Floats2, weights: Floats) -> None:
         if point.peaks.mu[0, r] > 0.0 and not is_input(qp, r):
             heaviest = max(heaviest, weights[r] * qp.units.unit[r] * qp.units.unit[r] * qp.units.is_reached[r])
     error *= 1.0 + _SPURIOUS_CURVATURE * heaviest / qp.units.level
-    point.errors.step = max(error / _INPUT_ALLOWANCE, _INPUT_ALLOWANCE * point.errors.stationarity)
+    point.errors.step = max(error / INPUT_ALLOWANCE, INPUT_ALLOWANCE * point.errors.stationarity)
 
 
 @inline
@@ -47,4 +47,4 @@ def error_of(point: Iterate) -> float:
     """Of a point that is judged. It is accepted if this is at most `tol`."""
     errors = point.errors
     in_inputs = min(max(errors.imbalance, errors.slackness), errors.step)
-    return max(max(errors.residual, in_inputs), max(errors.equality_drift, errors.slackness / _INPUT_ALLOWANCE))
+    return max(max(errors.residual, in_inputs), max(errors.equality_drift, errors.slackness / INPUT_ALLOWANCE))

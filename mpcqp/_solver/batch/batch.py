@@ -15,26 +15,22 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
-from ..._jit.record import address_of, ints
-from ..._methods.codes import COLD
-from ..._methods.requests import BATCH, START
 from ..._problem.arrays import is_finite, real_array, whole_number
-from ..._problem.fields import ALL_BITS, Sizes, Structure, structure_of
+from ..._problem.fields import Sizes, Structure, structure_of
 from ..._problem.hints import Data
 from ..._problem.problem import Problem, from_parts
 from ..._report.progress import ProgressBar
 from ..._riccati.layout import ceil_div
 from ..memory.planning import plan
-from ..memory.workspace import BATCH_SIZE, Workspace
-from ..settings import Settings, SettingsKeywords, check_settings
+from ..settings import Settings, SettingsKeywords, check_problem, check_settings
 from ..solution import Solution
-from ..solver import Solver, check_problem
+from ..solver import Solver
 from ..threads import numba_threads
+from .runner import TYPICAL_ITERATIONS, BatchRunner
 
 if TYPE_CHECKING:
     from typing_extensions import Unpack
 
-_TYPICAL_ITERATIONS = 8
 _LARGEST_MESSAGE = 8_000_000  # bytes; Dask warns from 10 MB
 _CHUNKS_PER_THREAD = 8  # so that all end at about the same time
 # The least and the most. Dask spends about 5 ms on each task, and Ctrl-C waits for the local chunks that are running.
@@ -64,29 +60,19 @@ def _solve_rows(
 
 
 def _solve(
-    problems: list[Problem], x0: np.ndarray | None, settings: Settings, workspaces: dict[int, Any]
+    problems: list[Problem], x0: np.ndarray | None, settings: Settings, runners: dict[int, Any]
 ) -> tuple[np.ndarray, float]:
-    """The flat solutions, and the mean time of a solve. `workspaces` keeps the last one of each thread."""
+    """The flat solutions, and the mean time of a solve. `runners` keeps the last one of each thread."""
     began, count, first = perf_counter(), len(problems if x0 is None else x0), problems[0]
-    if settings.verbose or settings.time_limit is not None:  # these need Python between iterations
+    if settings.is_watched:
         problems = problems if x0 is None else [first.replace(x0=state) for state in x0]
         flat = np.array([Solver(problem, **vars(settings)).solve(False)._flat for problem in problems])
         return flat, (perf_counter() - began) / count
-    structure, workspace = workspaces.get(threading.get_ident(), (None, None))
+    structure, runner = runners.get(threading.get_ident(), (None, None))
     if structure is not first._structure:
-        workspace = Workspace(first._structure, first._data, settings)
-        workspaces[threading.get_ident()] = first._structure, workspace
-        workspace.run(START, COLD, ALL_BITS, 0, np.empty(workspace.solution_size))
-    if x0 is None:
-        addresses = ints([problem._address for problem in problems])
-    else:
-        x0 = np.require(x0, requirements=["C", "ALIGNED"])
-        addresses = address_of(x0) + x0[0].nbytes * np.arange(count)
-    flat, began = np.empty((count, workspace.solution_size)), perf_counter()
-    for i in range(0, count, BATCH_SIZE):
-        some = addresses[i : i + BATCH_SIZE]
-        workspace.request.batch[: len(some)] = some
-        workspace.run(BATCH, COLD, ALL_BITS if x0 is None else 0, len(some), flat[i:].reshape(-1))
+        _, runner = runners[threading.get_ident()] = first._structure, BatchRunner(first, settings)
+    flat, began = np.empty((count, runner.flat_size)), perf_counter()
+    runner.run(problems, {} if x0 is None else dict(x0=x0[:, None]), 1, flat)
     return flat, (perf_counter() - began) / count
 
 
@@ -180,7 +166,7 @@ def solve_batch(
     asked = None if chunk_size is None else whole_number("chunk_size", chunk_size, 1)
 
     def size_for(structure: Structure) -> int:
-        seconds = _TYPICAL_ITERATIONS * plan(structure.sizes, alone).seconds_per_iteration
+        seconds = TYPICAL_ITERATIONS * plan(structure.sizes, alone).seconds_per_iteration
         least, most = (int(limit / seconds) for limit in (_REMOTE_CHUNK_SECONDS if executor else _LOCAL_CHUNK_SECONDS))
         if executor and states is None:
             most = min(most, _LARGEST_MESSAGE // (8 * structure.size))
@@ -189,23 +175,22 @@ def solve_batch(
 
     chunks = _chunks(listed, states, size_for)
     solutions: list[Any] = [None] * count
-    workspaces: dict[int, Any] = {}
+    runners: dict[int, Any] = {}
     threads_here = ThreadPoolExecutor(threads)
 
     def submit(chunk: _Chunk) -> Future[Any]:
         if executor:
             return executor.submit(_solve_rows, *chunk.task(alone))
-        return threads_here.submit(_solve, chunk.problems, chunk.x0, alone, workspaces)
+        return threads_here.submit(_solve, chunk.problems, chunk.x0, alone, runners)
 
     with threads_here, ProgressBar("solving", count, progress) as bar, closing(_outcomes(chunks, submit)) as outcomes:
         for chunk, outcome in outcomes:
             if isinstance(outcome, BaseException):
                 if executor is None or not isinstance(outcome, Exception):
                     raise outcome
-                warnings.warn(
-                    f"the executor failed on a chunk, which is solved here instead: {outcome!r}", stacklevel=2
-                )
-                outcome = _solve(chunk.problems, chunk.x0, alone, workspaces)
+                message = f"the executor failed on a chunk, which is solved here instead: {outcome!r}"
+                warnings.warn(message, stacklevel=2)
+                outcome = _solve(chunk.problems, chunk.x0, alone, runners)
             (flat, seconds), sizes = outcome, chunk.problems[0]._structure.sizes
             sources: Any = chunk.problems if chunk.x0 is None else [(listed[0], {"x0": x}) for x in chunk.x0]
             for place, row, source in zip(chunk.places, flat, sources, strict=True):

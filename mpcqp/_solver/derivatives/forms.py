@@ -1,50 +1,57 @@
-"""The shape in which a field was given, as a map from the entries of the full field to the given ones."""
+"""Between a field as it was given, such as a diagonal or one bound for all inputs, and the field in full."""
 
 import math
 from functools import lru_cache
+from typing import NamedTuple
 
 import numpy as np
 
-from ..._jit.kernel import inline
-from ..._jit.record import Record
 from ..._problem.arrays import fit_field
 from ..._problem.fields import FIELDS, Sizes
-from ..._problem.rules import INDEX
+from ..._problem.problem import Problem
+
+Shape = tuple[int, ...]
 
 
-class FieldForm(Record):
-    """A vector counts as one column."""
+class Form(NamedTuple):
+    """Its methods keep any leading axes."""
 
-    field: int  # its index
-    rows: int
-    columns: int
-    size: int  # of what was given
-    stage_step: int
-    row_step: int
-    column_step: int
-    is_diagonal: int  # whether only the diagonal was given
-    is_placeholder: int  # whether it is a 0 that stands for zeros, where no other number could
+    name: str
+    given: Shape
+    full: Shape  # with a stage axis, of length 1 if the field is constant
+    basis: np.ndarray | None  # for a short form: what each of its entries adds to the full field
+
+    @property
+    def is_placeholder(self) -> bool:
+        """Whether it is a 0 that stands for zeros, where no other number could."""
+        return self.basis is not None and FIELDS[self.name].kind in ("matrix", "vector")
+
+    def expand(self, array: np.ndarray) -> np.ndarray:
+        return _mapped(array, self.given, self.basis, self.full)
+
+    def reduce(self, gradient: np.ndarray) -> np.ndarray:
+        """The transpose of `expand`."""
+        return _mapped(gradient, self.full, None if self.basis is None else self.basis.T, self.given)
+
+
+def _mapped(array: np.ndarray, old: Shape, matrix: np.ndarray | None, new: Shape) -> np.ndarray:
+    leading = array.shape[: array.ndim - len(old)]
+    if matrix is not None:
+        array = np.einsum("...i,ij", array.reshape(*leading, math.prod(old)), matrix)
+    return array.reshape(leading + new)
 
 
 @lru_cache(maxsize=1024)
-def form_of(sizes: Sizes, name: str, shape: tuple[int, ...]) -> FieldForm:
-    full, kind = fit_field(name, np.zeros(shape), sizes), FIELDS[name].kind
-    rows, columns = (*sizes.of(name), 1)[:2]
-    size = math.prod(shape)
-    is_short = size < full.size
-    return FieldForm(
-        field=INDEX[name],
-        rows=rows,
-        columns=columns,
-        size=size,
-        stage_step=rows * columns * (full.ndim > len(sizes.of(name))),
-        row_step=int(size > 1) if is_short else columns,
-        column_step=int(not is_short),
-        is_diagonal=is_short and kind == "weight",
-        is_placeholder=size != full.size and kind in ("matrix", "vector"),
-    )
+def form_of(sizes: Sizes, name: str, shape: Shape) -> Form:
+    full, size = fit_field(name, np.zeros(shape), sizes).shape, math.prod(shape)
+    basis = None
+    if size != math.prod(full):
+        basis = np.ones((1, math.prod(full)))
+        if FIELDS[name].kind == "weight":
+            basis = np.array([fit_field(name, unit.reshape(shape), sizes).ravel() for unit in np.eye(size)])
+    return Form(name, shape, (1,) * (full == sizes.of(name)) + full, basis)
 
 
-@inline
-def place_in(form: FieldForm, t: int, i: int, j: int) -> int:
-    return t * form.stage_step + i * form.row_step + j * form.column_step
+def in_full(problem: Problem, name: str) -> np.ndarray:
+    """A field of `problem`, with a stage axis."""
+    return getattr(problem, name)[() if name in problem._structure.varying else None]  # type: ignore[no-any-return]

@@ -1,90 +1,120 @@
-"""What `Solver.gradient` takes and returns."""
+"""What `Solver.gradient` and `feedback_gain` return."""
 
+import warnings
 from collections.abc import Iterator, Mapping
+from functools import cached_property, partial
 
 import numpy as np
 
-from ..._jit.cache import entry_point
-from ..._jit.record import address_of, record_at
-from ..._jit.views import floats_at
+from ..._methods.codes import DEGENERATE, INACCURATE, RUNNING, SOLVED
 from ..._problem.arrays import checked_values, real_array
-from ..._problem.fields import FIELDS, Field, Sizes
+from ..._problem.data import problem_of
+from ..._problem.fields import FIELDS, Field
 from ..._problem.hints import Data
-from ..solution import Solution
-from .loss import LossPlaces, places_of, pose_loss
-from .terms import GradientRecipe, find_gradients, recipe_for
+from ..._problem.problem import Problem
+from ..flat import rows_of
+from ..job import DIFFERENTIATE, RESUME
+from ..memory.workspace import Workspace
+from ..solution import Status
+from .degenerate import Neighbourhood
+from .forms import form_of, in_full
+from .terms import Sensitivity
 
-ROUGH = "may be inaccurate: the active rows are nearly dependent, or the optimum is not unique"
+DOUBTFUL = "may be inaccurate, or not exist: the active rows are nearly dependent, or the optimum is not unique"
 _LOSS = Field("matrix", ("stage", "entry"))
-_recipe_at, _places_at = record_at(GradientRecipe), record_at(LossPlaces)
 
 
-def _checked_loss(name: str, value: Data, shape: tuple[int, ...]) -> np.ndarray:
-    if value is None:
-        return np.zeros(shape)
-    array = real_array(name, value)
-    if array.shape != shape:
-        raise ValueError(f"{name} must have the shape of the solution's {name}, {shape}, but has shape {array.shape}")
-    return np.require(checked_values(name, _LOSS, array), requirements=["C", "A"])
+def _last_solution(workspace: Workspace, asker: str) -> np.ndarray:
+    """Written anew, because the caller may have written into the arrays that it got."""
+    info = workspace.job.work.info
+    if not info.read("iterations"):
+        reason = "nothing has been solved yet"
+    elif workspace.stored.is_changed:
+        reason = "the problem was updated after the last solve"
+    elif (status := info.read("status")) != SOLVED:
+        reason = "the last solve " + ("was interrupted" if status == RUNNING else f"ended as {list(Status)[status]!r}")
+    else:
+        workspace.bind()(RESUME, flat := np.empty(workspace.flat_size))
+        return flat
+    raise RuntimeError(f"{asker} needs a solve that ended as 'solved', with no update since, but {reason}")
 
 
-@entry_point("float64(int64, int64, int64, int64, int64)", _nrt=False)
-def write_loss(address: int, x: int, u: int, flat: int, size: int) -> float:
-    places = _places_at(address)
-    return pose_loss(places, floats_at(x, places.x_size), floats_at(u, places.u_size), floats_at(flat, size))
+def _adjoints(workspace: Workspace, losses: np.ndarray) -> tuple[np.ndarray, bool]:
+    """Also returns whether the solution is degenerate."""
+    run, adjoints = workspace.bind(), losses.copy()
+    statuses = [run(DIFFERENTIATE, adjoint) for adjoint in adjoints]
+    if INACCURATE in statuses:
+        warnings.warn(f"the derivative {DOUBTFUL}", RuntimeWarning, stacklevel=4)
+    return adjoints, bool(statuses[0] & DEGENERATE)
 
 
-def pose_adjoint(sizes: Sizes, x: Data, u: Data, flat: np.ndarray) -> float:
-    """Check a loss's gradient and write it into `flat`. Returns what it was divided by."""
-    x, u = _checked_loss("x", x, (sizes.horizon + 1, sizes.nx)), _checked_loss("u", u, (sizes.horizon, sizes.nu))
-    return float(write_loss()(places_of(sizes).address, address_of(x), address_of(u), address_of(flat), flat.size))
-
-
-@entry_point("void(int64, int64, int64, int64, int64, float64, int64)", _nrt=False)
-def form_gradient(address: int, data: int, solution: int, adjoint: int, size: int, scale: float, result: int) -> None:
-    recipe = _recipe_at(address)
-    find_gradients(
-        recipe,
-        floats_at(data, recipe.rules.data_size),
-        floats_at(solution, size),
-        floats_at(adjoint, size),
-        scale,
-        floats_at(result, recipe.size),
-    )
+def feedback_gain(workspace: Workspace) -> np.ndarray:
+    solution, sizes = _last_solution(workspace, "feedback_gain"), workspace.sizes
+    losses = np.zeros((sizes.nu, workspace.flat_size))
+    rows_of(losses, sizes, "u")[:, 0] = np.eye(sizes.nu)
+    adjoints, is_degenerate = _adjoints(workspace, losses)
+    gain = rows_of(adjoints, sizes, "costate")[:, 0].copy()
+    if is_degenerate:
+        nearby = Neighbourhood(workspace.stored.snapshot(), workspace.settings, solution, losses)
+        if (one_sided := nearby.gradient(form_of(sizes, "x0", (sizes.nx,)), gain)) is not None:
+            return one_sided
+        warnings.warn(f"the derivative {DOUBTFUL}", RuntimeWarning, stacklevel=3)
+    return gain
 
 
 class Gradient(Mapping[str, np.ndarray]):
     """A loss's gradient in each field that was given. It shares nothing with the solver."""
 
-    def __init__(self, solution: Solution, adjoint: np.ndarray, scale: float) -> None:
-        self._solution, self._adjoint, self._scale = solution, adjoint, scale
+    def __init__(self, workspace: Workspace, x: Data, u: Data) -> None:
+        self._solution, self._losses = _last_solution(workspace, "gradient"), np.zeros((1, workspace.flat_size))
+        self._sizes, self._settings, self._version = workspace.sizes, workspace.settings, workspace.stored.version
+        for name, value in dict(x=x, u=u).items():
+            if value is not None:
+                loss, rows = real_array(name, value), rows_of(self._losses[0], self._sizes, name)
+                rows = rows[:-1] if name == "u" else rows
+                if loss.shape != rows.shape:
+                    raise ValueError(
+                        f"{name} must have the shape of the solution's {name}, {rows.shape}, but has shape {loss.shape}"
+                    )
+                rows[:] = checked_values(name, _LOSS, loss)
+        self._adjoints, self._is_degenerate = _adjoints(workspace, self._losses)
         self._formed: dict[str, np.ndarray] = {}
+
+    @cached_property
+    def _problem(self) -> Problem:
+        return problem_of(self._version)
+
+    @cached_property
+    def _nearby(self) -> Neighbourhood:
+        return Neighbourhood(self._problem, self._settings, self._solution, self._losses)
 
     def __getitem__(self, name: str) -> np.ndarray:
         if name not in self._formed:
-            self._formed[name] = self._form(name)
+            self._formed[name] = self._form(name)[0, ...]
         return self._formed[name]
 
     def _form(self, name: str) -> np.ndarray:
-        problem, flat = self._solution.problem, self._solution._flat
         if name not in self:
             hint = ", so its share is in Q" if name == "QN" else ""
             cause = f"{name} was not given{hint}" if name in FIELDS else f"{name!r} is not a field"
             raise KeyError(f"{cause}; there are gradients for {', '.join(self)}")
-        shape = problem._given_shapes()[name]
-        recipe, result = recipe_for(problem._structure, ((name, shape),), problem._QN_follows_Q), np.zeros(shape)
-        solution, adjoint = address_of(flat), address_of(self._adjoint)
-        form_gradient()(recipe.address, problem._address, solution, adjoint, flat.size, self._scale, address_of(result))
-        return result
+        problem, form = self._problem, form_of(self._sizes, name, self._problem._given_shapes()[name])
+        fields, follows = partial(in_full, problem), problem._QN_follows_Q
+        gradient = Sensitivity(self._sizes, fields, follows, self._solution, self._adjoints).gradient(form)
+        if self._is_degenerate:
+            if (one_sided := self._nearby.gradient(form, gradient)) is not None:
+                return one_sided
+            warnings.warn(f"the derivative in {name} {DOUBTFUL}", RuntimeWarning, stacklevel=3)
+        return gradient
 
     def __contains__(self, name: object) -> bool:
-        return name in self._solution.problem._given_shapes()
+        return name in self._problem._given_shapes()
 
     def __iter__(self) -> Iterator[str]:
         return (name for name in FIELDS if name in self)
 
     def __len__(self) -> int:
-        return len(self._solution.problem._given_shapes())
+        return len(self._problem._given_shapes())
 
     def __repr__(self) -> str:
         return f"<Gradient in {', '.join(self)}>"

@@ -10,9 +10,10 @@ import numpy as np
 from ..._jit.cache import EntryPoint
 from ..._jit.record import Record
 from ..._methods.codes import COLD, SHIFTED, WARM
-from ..._methods.requests import HEADER
+from ..._problem import rules
 from ..._problem.fields import FIELDS, Sizes, Structure
 from ..._problem.rules import INDEX
+from ..flat import HEADER
 from ..solution import Solution, Status
 from . import runtime
 from .runtime import Exported, c_set, c_solve
@@ -64,7 +65,7 @@ class Interface(NamedTuple):
     outcomes: list[Constant]
     sections: list[Section]
     record: Record | int = 0
-    """What its kernels find at `Exported.extension`."""
+    """What its kernels find at `Exported.controller`."""
 
 
 POINTER = "const double *"
@@ -98,10 +99,10 @@ _STATUSES = {
 }
 OUTCOMES = [
     *(Constant(status.name, code, _STATUSES[status]) for code, status in enumerate(Status)),
-    Constant("BAD_VALUE", runtime.BAD_VALUE, "NaN, an infinity that makes no sense, or a negative penalty"),
-    Constant("CROSSED_BOUNDS", runtime.CROSSED, "a lower bound would exceed its upper one"),
-    Constant("ASYMMETRIC", runtime.ASYMMETRIC, "a weight is not symmetric, beyond rounding"),
-    Constant("NOT_CONVEX", runtime.NOT_CONVEX, "a weight, or [Q S; S' R], is not positive semidefinite"),
+    Constant("BAD_VALUE", rules.BAD_VALUE, "NaN, an infinity that makes no sense, or a negative penalty"),
+    Constant("CROSSED_BOUNDS", rules.CROSSED_BOUNDS, "a lower bound would exceed its upper one"),
+    Constant("ASYMMETRIC", rules.ASYMMETRIC, "a weight is not symmetric, beyond rounding"),
+    Constant("NOT_CONVEX", rules.NOT_CONVEX, "a weight, or [Q S; S' R], is not positive semidefinite"),
     Constant("NOT_CONSTANT", runtime.NOT_CONSTANT, "the stages differ of a matrix that was exported as constant"),
     Constant("BAD_ARGUMENT", runtime.BAD_ARGUMENT, "the values are NULL, or the start is none of the three"),
 ]
@@ -125,9 +126,9 @@ def _setters(structure: Structure, exported: Exported) -> list[Section]:
         if field.staged:
             alike.append(Function(f"fill_{name}", c_set, (INDEX[name], 1, values), shape))
             shape, note = f"[MPC_HORIZON]{shape}", "" if name in structure.varying else ", all stages equal"
-        if name == "QN" and exported.QN_follows_Q:
+        if name == "QN" and exported.job.data.read("QN_follows_Q"):
             note = "; until it is set, the last Q"
-        if exported.forbidden >> INDEX[name] & 1:
+        if exported.job.data.forbidden >> INDEX[name] & 1:
             note = ', infinite for the method "active_set"'
         stages = structure.sizes.horizon if field.staged else 1
         every.append(Function(f"set_{name}", c_set, (INDEX[name], stages, values), shape + note))

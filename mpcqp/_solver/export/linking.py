@@ -14,8 +14,8 @@ from ..._jit.cache import EntryPoint
 from ..._jit.kernel import ADDRESS, F64, I32, I64, call_llvm
 from ..._jit.machine import CACHE_LINE, emit_flush, emit_restore
 from ..._jit.team import share_with_helpers
-from ..._methods.entry import submit
-from ..._methods.requests import handle
+from ..entry import solver_task
+from ..job import run_solver
 from .interface import POINTER, Function, Reader, Section
 from .runtime import Exported
 from .targets import Target
@@ -68,7 +68,8 @@ def _define_init(module: ir.Module, name: str, blueprint: Blueprint[Exported], t
         base = builder.select(is_address, builder.ptrtoint(start, I64), I64(0))
         place = builder.zext(builder.load(builder.gep(places, [loop.index])), I64)
         builder.store(builder.add(base, builder.load(builder.gep(words, [loop.index]))), builder.gep(block, [place]))
-    builder.store(builder.ptrtoint(task, I64), builder.gep(block, [I64(Exported._type.fields["task"][1])]))
+    solver = blueprint.offset(blueprint.root.job._word("solver").ctypes.data)
+    builder.store(builder.ptrtoint(task, I64), builder.gep(block, [I64(solver // 8)]))
     builder.ret(start)
 
 
@@ -132,11 +133,11 @@ def object_code(name: str, target: Target, blueprint: Blueprint[Exported], secti
     members = {f"{name}_{member.name}": member for section in sections for member in section.members}
     entries = dict.fromkeys(member.entry for member in members.values() if isinstance(member, Function))
     machine = target.machine()
-    kernels = [llvm.parse_bitcode(_bitcode(entry)) for entry in (submit, *entries)]
+    kernels = [llvm.parse_bitcode(_bitcode(entry)) for entry in (solver_task, *entries)]
 
     glue = ir.Module(name)
     _define(glue, _symbol(kernels[0], share_with_helpers), ir.VoidType())[0].unreachable()  # there are none
-    _define_init(glue, f"{name}_init", blueprint, ir.Function(glue, _TASK, _symbol(kernels[0], handle)))
+    _define_init(glue, f"{name}_init", blueprint, ir.Function(glue, _TASK, _symbol(kernels[0], run_solver)))
     relay = _define_relay(glue, target)
     for symbol, member in members.items():
         if isinstance(member, Function):

@@ -8,16 +8,19 @@ import numpy as np
 from ..._jit.record import addresses, ints, zeros
 from ..._jit.team import Team, new_team, scratch_for
 from ..._linalg.sparse import new_pattern
-from ..._methods import driver
+from ..._methods.driver import new_work
 from ..._methods.qp import ARRAYS, L1, L2, LOWER, UPPER, Qp
 from ..._methods.units import new_units
-from ..._problem.fields import BITS, FIELDS, Structure
+from ..._problem.data import new_data
+from ..._problem.fields import BITS, FIELDS, Structure, bits_of
 from ..._riccati.engine import new_engine
 from ..._riccati.layout import Layout
 from ..._riccati.rows import new_rows
 from ..._riccati.stage_arrays import new_stage_array
 from ..._riccati.stages import new_stages
-from ..settings import METHODS, Settings
+from ..flat import Flat, flat_size
+from ..job import Job
+from ..settings import METHODS, Settings, forbidden_bounds
 from .planning import Plan, dual_limits
 
 _ARRAY_FIELDS = dict(
@@ -30,12 +33,11 @@ _ARRAY_FIELDS = dict(
     penalties=tuple(name for name, field in FIELDS.items() if field.kind == "penalty"),
 )
 _ARRAY_OF = {name: array for array, names in _ARRAY_FIELDS.items() for name in names}
-ARRAY_BITS = {array: sum(BITS[name] for name in names) for array, names in _ARRAY_FIELDS.items()}
 
 
 @lru_cache(maxsize=256)
 def _transfers(structure: Structure) -> np.ndarray:
-    """The lines that `model._transfer` reads."""
+    """The lines that `qp._transfer` reads."""
     N, nx, nu, ng, _ = structure.sizes
     nz = nx + nu
     running, following, last = (0, N), (1, N + 1), (N, N + 1)
@@ -88,11 +90,13 @@ def _new_qp(structure: Structure, layout: Layout, team: Team, tol: float) -> Qp:
     )
 
 
-def new_work(structure: Structure, chosen: Plan, settings: Settings) -> driver.Work:
+def new_job(structure: Structure, chosen: Plan, settings: Settings, **numbers: int) -> Job:
     layout, sizes, team = chosen.layout, structure.sizes, new_team(chosen.threads, chosen.seconds_per_iteration)
     qp = _new_qp(structure, layout, team, settings.tol)
     # The active-set method alone is given room to change every bound several times.
     max_iter = settings.max_iter or 300 + (10 * layout.count * sizes.nu if settings.method == "active_set" else 0)
     engine, loss = new_engine(qp.stages, chosen.levels, team), new_stage_array(layout, True, 1, sizes.nx + sizes.nu)
     limits = dual_limits(sizes, settings, chosen)
-    return driver.new_work(qp, engine, loss, METHODS.index(settings.method), max_iter, limits)
+    work = new_work(qp, engine, loss, METHODS.index(settings.method), max_iter, limits)
+    flat = Flat(values=np.empty(0), size=flat_size(sizes), point=work.result)
+    return Job(work=work, data=new_data(structure, bits_of(*forbidden_bounds(settings))), flat=flat, **numbers)

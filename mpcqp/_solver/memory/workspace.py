@@ -1,97 +1,117 @@
 """The memory of one solver, and the calls that work on it."""
 
+from __future__ import annotations
+
+from collections.abc import Callable
 from functools import lru_cache, partial
 from time import perf_counter
 
 import numpy as np
 
 from ..._jit.blueprint import Blueprint
-from ..._jit.record import zeros
-from ..._methods.driver import Work
-from ..._methods.entry import run_team, submit
-from ..._methods.requests import Request, solution_size
+from ..._methods.codes import RUNNING
+from ..._problem.data import StoredProblem
 from ..._problem.fields import Structure
+from ..._problem.problem import Problem, widened
 from ..._problem.validation import memory_needed
+from .. import verbose
+from ..entry import run_team, solver_task, submit
+from ..flat import flat_size
+from ..job import RESUME, STOP, Job
 from ..settings import Settings
 from ..threads import numba_threads
-from .allocation import ARRAY_BITS, new_work
+from .allocation import new_job
 from .planning import Plan, plan
 
-BATCH_SIZE = 64  # problems in one compiled call
+Run = Callable[[int, np.ndarray], int]
+"""Takes a command and a flat solution, and returns the status."""
+SLICE_SECONDS = 0.02  # compiled code returns about this often, so that Ctrl-C is noticed
 # Beyond this many bytes, building the records is quick beside a solve, and a blueprint would read all their pages.
 _LARGEST_BLUEPRINT = 2 << 20
 
 
-def new_request(structure: Structure, chosen: Plan, settings: Settings, batch_size: int = BATCH_SIZE) -> Request:
-    """All the records of a solver, with room for the problem's data."""
-    horizon, nx, nu, ng, nf = structure.sizes
-    work = new_work(structure, chosen, settings)
-    return Request(
-        work=work,
-        written=work.result,
-        effort=zeros(1, dtype=np.int64),
-        data=zeros(structure.size),
-        data_size=structure.size,
-        solution_size=solution_size(horizon + 1, nx, nu, max(ng, nf)),
-        matrix_fields=ARRAY_BITS["dynamics"] | ARRAY_BITS["hessian"] | ARRAY_BITS["rows"],
-        bound_fields=ARRAY_BITS["bounds"] | ARRAY_BITS["penalties"],
-        linear_fields=ARRAY_BITS["linear"],
-        batch=zeros(batch_size, dtype=np.int64),
-        out=np.empty(0),
-    )
+def _new_job(structure: Structure, chosen: Plan, settings: Settings) -> Job:
+    iterations = 1 if settings.is_watched else max(1, int(SLICE_SECONDS / chosen.seconds_per_iteration))
+    return new_job(structure, chosen, settings, solver=solver_task()(), iterations_per_call=iterations)
 
 
 @lru_cache(maxsize=64)
-def _blueprint(structure: Structure, settings: Settings, _cores: int) -> tuple[Plan, Blueprint[Request]] | None:
+def _blueprint(structure: Structure, settings: Settings, _cores: int) -> tuple[Plan, Blueprint[Job]] | None:
     if memory_needed(structure.sizes, structure.varying) > _LARGEST_BLUEPRINT:
         return None
     chosen = plan(structure.sizes, settings)
-    return chosen, Blueprint(new_request(structure, chosen, settings))
+    return chosen, Blueprint(_new_job(structure, chosen, settings))
 
 
 class Workspace:
-    """For one thread at a time. It has a copy of `data`, which is read when a solve starts."""
+    """For one thread at a time."""
 
-    def __init__(self, structure: Structure, data: np.ndarray, settings: Settings, chosen: Plan | None = None) -> None:
+    def __init__(self, problem: Problem, settings: Settings, chosen: Plan | None = None) -> None:
+        structure, self.settings = problem._structure, settings
         if known := None if chosen else _blueprint(structure, settings, numba_threads.available()):
-            self.plan, self.request = known[0], known[1].build()
+            self.plan, self.job = known[0], known[1].build()
         else:
             self.plan = chosen or plan(structure.sizes, settings)
-            self.request = new_request(structure, self.plan, settings)
-        self.data: np.ndarray = self.request.data  # type: ignore[assignment]
-        self.data[:] = data
-        self.solution_size = self.request.solution_size
-        self._submit = partial(submit(), self.request.address)
-        if self.plan.threads == 1:
-            self.run = partial(self._submit, True)  # type: ignore[method-assign]
-        else:
+            self.job = _new_job(structure, self.plan, settings)
+        self.sizes, self.flat_size = structure.sizes, flat_size(structure.sizes)
+        self.stored = StoredProblem(self.job.data, problem)
+        if self.plan.threads > 1:
             numba_threads.start_pool()
-            self._run_team = run_team()
             self._pace = numba_threads.Pace(0.5 * self.plan.seconds_per_iteration * self.plan.threads)
-            self._may_rest = settings.engine == "auto" and settings.threads is None
 
-    @property
-    def work(self) -> Work:
-        return self.request.work
+    def holding(self, problem: Problem) -> Workspace:
+        """This workspace with another problem of its sizes, or a wider one if a field starts to vary in time."""
+        problem = widened(problem, self.stored.structure.varying)
+        if problem._structure.varying == self.stored.structure.varying:
+            self.stored.replace(problem)
+            return self
+        wider = Workspace(problem, self.settings, self.plan)
+        old, new = self.job.work, wider.job.work
+        new.working.status[...], new.working.point.mu[...] = old.working.status[...], old.working.point.mu[...]
+        for name in ("warm", "iterations"):
+            new.info.write(name, old.info.read(name))
+        return wider
 
-    def run(self, command: int, start: int, changed: int, budget: int, out: np.ndarray) -> None:
-        began, effort, threads = perf_counter(), self.request.effort, self.plan.threads
-        threaded = self._pace.wants_threads(began) and numba_threads.try_acquire_pool()
+    def bind(self, task: int = 0, record: int = 0) -> Run:
+        """For a task that ends in this workspace's solver, or by default for the solver itself."""
+        task, record = task or self.job.solver, record or self.job.address
+        if self.plan.threads == 1:
+            return partial(submit(), self.job.address, task, record)
+        return partial(self._run_with_team, submit(), run_team(), task, record)
+
+    def _run_with_team(
+        self,
+        alone: Callable[..., int],
+        team: Callable[..., None],
+        task: int,
+        record: int,
+        command: int,
+        flat: np.ndarray,
+    ) -> int:
+        work, threads, began = self.job.work, self.plan.threads, perf_counter()
+        effort, is_shared = work.engine.effort[0], self._pace.wants_threads(began) and numba_threads.try_acquire_pool()
         try:
-            task = self._submit(not threaded, command, start, changed, budget, out)
-            if threaded:
-                numba_threads.run_on(
-                    threads, self._run_team, self.work.team.address, threads, task, self.request.address
-                )
+            alone(self.job.address, 0 if is_shared else task, record, command, flat)
+            if is_shared:
+                numba_threads.run_on(threads, team, work.team.address, threads, task, record, command)
         finally:
-            if threaded:
+            if is_shared:
                 numba_threads.pool_lock.release()
-        if self._may_rest and effort[0]:
+        if self.settings.engine == "auto" and self.settings.threads is None and work.engine.effort[0] > effort:
             now = perf_counter()
-            self._pace.record(threaded, now, now - began, int(effort[0]))
+            self._pace.record(is_shared, now, now - began, int(work.engine.effort[0] - effort))
+        return int(flat.item(0))
 
-    def inherit_warm_start(self, other: "Workspace") -> None:
-        """`other` has the same plan."""
-        self.work.working.status[...] = other.work.working.status[...]
-        self.work.working.point.mu[...] = other.work.working.point.mu[...]
-        self.work.info.write("warm", other.work.info.read("warm"))
+    def finish(self, run: Run, flat: np.ndarray, began: float) -> int:
+        """Resume a solve until it ends, with the clock and the log in between. Returns the status."""
+        limit, status = self.settings.time_limit, int(flat.item(0))
+        if self.settings.verbose:
+            verbose.print_heading(self.sizes, self.plan)
+        while True:
+            if self.settings.verbose:
+                verbose.print_iteration(self.job.work)
+            if status != RUNNING:
+                return status
+            if limit is not None and perf_counter() - began >= limit:
+                return run(STOP, flat)
+            status = run(RESUME, flat)
