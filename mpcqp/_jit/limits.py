@@ -46,10 +46,8 @@ def _physical_memory() -> float:
 def memory_limit() -> tuple[float, str]:
     """In bytes, and whose limit that is."""
     limits = [(_physical_memory(), "this machine's"), (sys.maxsize, "the address space's")]
-    limits += [
-        (size, "this container's") for (size,) in _cgroup_numbers("memory", "memory.max", "memory.limit_in_bytes")
-    ]
-    return min(limits)
+    of_groups = _cgroup_numbers("memory", "memory.max", "memory.limit_in_bytes")
+    return min(*limits, *((size, "this container's") for (size,) in of_groups))
 
 
 @cache

@@ -7,7 +7,7 @@ fields by name, so a call from Python costs the same however many arrays it reac
 import ctypes
 import math
 import struct
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from typing import Any, ClassVar, get_type_hints
 
 import numpy as np
@@ -19,7 +19,7 @@ from numba.extending import models, register_model
 
 from .kernel import ADDRESS, I64, Definition, primitive, tag
 from .machine import CACHE_LINE
-from .vector import LANES
+from .vector import LANES, vec
 from .views import CHECKED, ViewType
 
 _addressof = ctypes.addressof
@@ -50,6 +50,20 @@ def ints(values: Any) -> np.ndarray:
     return np.array(values, np.int64)
 
 
+def shape(*axes: str | int) -> Any:
+    """Declares the axes of a record's array, each by its length or by a name that the constructor looks up."""
+    return axes
+
+
+def _allocated(item: types.Type, axes: tuple[str | int, ...], lengths: Mapping[Any, int]) -> np.ndarray:
+    sizes = [lengths[axis] if isinstance(axis, str) else axis for axis in axes]
+    if item == vec:
+        return vecs(*sizes)
+    if axes[0] == "group":  # so that no two threads write to one cache line
+        sizes[-1] += -sizes[-1] % (CACHE_LINE // 8)
+    return zeros(*sizes, dtype=np.int64 if item == types.int64 else np.float64)
+
+
 class RecordType(types.Type):
     @property
     def fields(self) -> dict[str, _Field]:
@@ -60,11 +74,12 @@ register_model(RecordType)(lambda manager, kind: models.PrimitiveModel(manager, 
 
 
 class Record:
-    """Subclasses annotate their fields. Numbers that the constructor is not given start at zero.
+    """Subclasses annotate their fields. Numbers, and arrays with a `shape`, start at zero unless they are given.
 
     Attributes show what the constructor was given; `read` and `write` reach the numbers that kernels see.
     """
 
+    lengths: Any  # of named axes, for a record that is given them to pass on
     _type: ClassVar[RecordType]
     _axes: ClassVar[list[tuple[str, int]]]  # how many each field has
     _format: ClassVar[struct.Struct]
@@ -73,7 +88,7 @@ class Record:
         cls._type = RecordType(cls.__name__)
         fields, codes, cls._axes = {}, "", []
         for name, hint in get_type_hints(cls).items():
-            if name.startswith("_"):
+            if name in Record.__annotations__:
                 continue
             kind = {int: types.int64, float: types.float64}.get(hint) or hint._type
             fields[name] = kind, len(codes)
@@ -82,11 +97,12 @@ class Record:
         _FIELDS[cls.__name__] = fields
         cls._format = struct.Struct(codes)
 
-    def __init__(self, **values: Any) -> None:
-        self.__dict__.update(values)
+    def __init__(self, lengths: Mapping[str, int] = {}, /, **values: Any) -> None:
         words = []
         for name, axes in self._axes:
-            value = values[name] if axes else values.get(name, 0)
+            if axes and name not in values:
+                values[name] = _allocated(self._type.fields[name][0].item, getattr(self, name), lengths)
+            value = values.get(name, 0)
             if axes:
                 start = address_of(value)
                 words += [start, *value.strides[: axes - 1]]
@@ -94,6 +110,7 @@ class Record:
                     words += [start, start + value.nbytes]
             else:
                 words.append(getattr(value, "address", value))
+        self.__dict__.update(values)
         self._memory = zeros(len(words))
         self._format.pack_into(self._memory.data, 0, *words)
         self.address = address_of(self._memory)

@@ -15,7 +15,7 @@ from numba.core import types
 
 from .kernel import I64, Definition, call_task, inline, kernel, primitive, task_address
 from .machine import compare_and_swap, flush_subnormals, load_acquire, nap, pause, restore_mode, store_release
-from .record import Record, record_at, vecs, zeros
+from .record import Record, record_at, shape, vecs
 from .vector import LANES
 from .views import Ints, Ints2
 
@@ -27,10 +27,10 @@ _SECONDS_PER_SPIN, _LEAST_PATIENCE = 25e-9, 4000
 
 class Team(Record):
     size: int
-    job: Ints  # the posted job: its serial number, task, record and count of indices
-    claimed: Ints2  # [worker, 0]: serial number of the last job whose share was claimed
-    finished: Ints2  # [worker, 0]: ... and finished
-    led: Ints  # [0]: whether a worker has taken the lead
+    job: Ints = shape(4)  # the posted job: its serial number, task, record and count of indices
+    claimed: Ints2 = shape("worker", 16)  # [worker, 0]: the serial number of the last job that it claimed
+    finished: Ints2 = shape("worker", 16)  # ... and finished
+    led: Ints = shape(1)  # whether a worker has taken the lead
     patience: int  # spins that the leader waits for a helper before it does without
     leader: int  # -1 while the calling thread works alone
 
@@ -39,10 +39,8 @@ team_at = record_at(Team)
 
 
 def new_team(size: int, longest_job_seconds: float) -> Team:
-    job, led = zeros(4, dtype=np.int64), zeros(1, dtype=np.int64)
-    claimed, finished = (zeros(size, 16, dtype=np.int64) for _ in range(2))
     patience = _LEAST_PATIENCE + int(longest_job_seconds / _SECONDS_PER_SPIN)
-    return Team(size=size, job=job, claimed=claimed, finished=finished, led=led, leader=-1, patience=patience)
+    return Team(dict(worker=size), size=size, leader=-1, patience=patience)
 
 
 def scratch_for(team: Team, *shape: int) -> np.ndarray:
@@ -120,9 +118,8 @@ def parallel_for(team: types.Type, task: types.Type, record: types.Type, count: 
     locate = task_address.define(task, record)  # type: ignore[attr-defined]
 
     def emit(context: Any, builder: ir.IRBuilder, args: list[ir.Value]) -> None:
-        share_out[1](
-            context, builder, [args[0], locate[1](context, builder, []), builder.ptrtoint(args[2], I64), args[3]]
-        )
+        address = locate[1](context, builder, [])
+        share_out[1](context, builder, [args[0], address, builder.ptrtoint(args[2], I64), args[3]])
 
     return types.none, emit
 

@@ -19,7 +19,7 @@ from numba.extending import models, register_model
 from .kernel import ADDRESS, I32, I64, Definition, call_llvm, primitive, register, tag
 from .vector import LANES, broadcast, vec
 
-CHECKED = bool(config.BOUNDSCHECK)
+CHECKED, _SLICE = bool(config.BOUNDSCHECK), types.slice2_type
 Strides = tuple[int | None, ...]
 """In bytes. None stands for a stride that is known only at run time."""
 
@@ -107,9 +107,7 @@ def _indices(index: types.Type) -> list[types.Type]:
 def _locate(context: Any, builder: ir.IRBuilder, view: ViewType, index: types.Type, args: list[ir.Value]) -> Cursor:
     values = cgutils.unpack_tuple(builder, args[1]) if isinstance(index, types.BaseTuple) else [args[1]]
     starts = [
-        builder.extract_value(value, 0)
-        if isinstance(kind, types.SliceType)
-        else context.cast(builder, value, kind, types.int64)
+        builder.extract_value(value, 0) if kind == _SLICE else context.cast(builder, value, kind, types.int64)
         for kind, value in zip(_indices(index), values, strict=True)
     ]
     return Cursor.unpack(builder, view, args[0]).at(*starts)
@@ -118,7 +116,7 @@ def _locate(context: Any, builder: ir.IRBuilder, view: ViewType, index: types.Ty
 def _getitem(view: types.Type, index: types.Type) -> Definition:
     if not isinstance(view, ViewType):
         return None
-    dropped = [axis for axis, kind in enumerate(_indices(index)) if not isinstance(kind, types.SliceType)]
+    dropped = [axis for axis, kind in enumerate(_indices(index)) if kind != _SLICE]
     kept = [axis for axis in range(len(view.strides)) if axis not in dropped]
     result = ViewType(view.item, tuple(view.strides[axis] for axis in kept)) if kept else view.item
 
@@ -147,11 +145,7 @@ register(operator.setitem, _setitem, (ViewType, types.Any, types.Any))
 
 
 def _rearranged(attribute: str, strides: list[Any], constant: Any) -> list[Any]:
-    return {
-        "T": strides[::-1],
-        "scalars": [*strides[:-1], constant(8)],
-        "by_lane": [*strides, constant(8)],
-    }[attribute]
+    return dict(T=strides[::-1], scalars=[*strides[:-1], constant(8)], by_lane=[*strides, constant(8)])[attribute]
 
 
 def _attribute_type(view: ViewType, attribute: str) -> ViewType:

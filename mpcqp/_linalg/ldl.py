@@ -1,7 +1,7 @@
 """An LDL' factorisation that grows and shrinks by one row at a time."""
 
 from .._jit.kernel import inline, kernel
-from .._jit.record import Record, vecs
+from .._jit.record import Record, shape
 from .._jit.vector import LANES, LOG_LANES, lane_numbers, lane_sum, splat, where
 from .._jit.views import Vecs, Vecs2, vecs_from
 from .products import vecs_for
@@ -9,14 +9,14 @@ from .products import vecs_for
 
 class Ldl(Record):
     size: int
-    columns: Vecs2  # [k]: column k of L, with zeros on and above the diagonal, and after the end, up to whole Vecs
-    pivots: Vecs  # D
-    scratch: Vecs
+    columns: Vecs2 = shape("size", "width")  # of L, with zeros on and above the diagonal, and after the end
+    pivots: Vecs = shape("width")  # D
+    scratch: Vecs = shape("width")
 
 
 def new_ldl(capacity: int) -> Ldl:
     width = (capacity // LANES + 1) | 1  # room to read past the end, and an odd stride to spread over the cache
-    return Ldl(columns=vecs(capacity, width), pivots=vecs(width), scratch=vecs(width))
+    return Ldl(dict(size=capacity, width=width))
 
 
 @kernel

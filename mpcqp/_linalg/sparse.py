@@ -1,10 +1,11 @@
 """Products across lanes that skip the entries which are zero at every stage."""
 
-import numpy as np
+from typing import Any
 
+from .._jit.iteration import leading
 from .._jit.kernel import inline, kernel
-from .._jit.record import Record, zeros
-from .._jit.vector import Vec, lane_max, maximum, splat
+from .._jit.record import Record, shape
+from .._jit.vector import lane_max, maximum, splat
 from .._jit.views import Floats, Floats2, Ints2, Vecs, Vecs2, Vecs3
 from .products import matvec, vecmat
 
@@ -15,20 +16,26 @@ _INDEXED_COST = 2
 class Pattern(Record):
     rows: int
     columns: int
-    magnitude: Floats2  # the largest of each entry over all stages
-    in_row: Ints2  # [row]: a count, then as many columns, rising
-    in_column: Ints2
+    magnitude: Floats2 = shape("row", "column")  # the largest of each entry over all stages
+    in_row: Ints2 = shape("row", "column_list")  # a count, then as many columns, rising
+    in_column: Ints2 = shape("column", "row_list")
     is_sparse: int
 
 
 def new_pattern(rows: int, columns: int) -> Pattern:
-    return Pattern(
-        rows=rows,
-        columns=columns,
-        magnitude=zeros(rows, columns),
-        in_row=zeros(rows, columns + 1, dtype=np.int64),
-        in_column=zeros(columns, rows + 1, dtype=np.int64),
-    )
+    lengths = dict(row=rows, column=columns, row_list=rows + 1, column_list=columns + 1)
+    return Pattern(lengths, rows=rows, columns=columns)
+
+
+@inline
+def columns_in(pattern: Pattern, row: int) -> Any:
+    """Those in which the row has an entry, rising."""
+    return leading(pattern.in_row[row, 1:], pattern.in_row[row, 0])
+
+
+@inline
+def rows_in(pattern: Pattern, column: int) -> Any:
+    return leading(pattern.in_column[column, 1:], pattern.in_column[column, 0])
 
 
 @kernel
@@ -53,14 +60,6 @@ def find_pattern(pattern: Pattern, matrices: Vecs3, count: int, usual_rows: int)
     pattern.is_sparse = cost < usual_rows * pattern.columns
 
 
-@inline
-def row_times(matrix: Vecs2, pattern: Pattern, i: int, vector: Vecs) -> Vec:
-    row, in_row, total = matrix[i], pattern.in_row[i], splat(0.0)
-    for k in range(1, in_row[0] + 1):
-        total += row[in_row[k]] * vector[in_row[k]]
-    return total
-
-
 @kernel
 def multiply(out: Vecs, matrix: Vecs2, pattern: Pattern, vector: Vecs, rows: int) -> None:
     """out = matrix @ vector, for the first `rows`."""
@@ -68,7 +67,10 @@ def multiply(out: Vecs, matrix: Vecs2, pattern: Pattern, vector: Vecs, rows: int
         matvec(out, None, matrix, vector, rows, pattern.columns)
         return
     for i in range(rows):
-        out[i] = row_times(matrix, pattern, i, vector)
+        total = splat(0.0)
+        for j in columns_in(pattern, i):
+            total += matrix[i, j] * vector[j]
+        out[i] = total
 
 
 @kernel
@@ -78,26 +80,26 @@ def multiply_transposed(out: Vecs, matrix: Vecs2, pattern: Pattern, vector: Vecs
         vecmat(out, None, vector, matrix, pattern.columns, rows)
         return
     for j in range(pattern.columns):
-        in_column, total = pattern.in_column[j], splat(0.0)
-        for k in range(1, in_column[0] + 1):
-            if in_column[k] >= rows:
+        total = splat(0.0)
+        for i in rows_in(pattern, j):
+            if i >= rows:
                 break
-            total += matrix[in_column[k], j] * vector[in_column[k]]
+            total += matrix[i, j] * vector[i]
         out[j] = total
 
 
 @kernel
 def row_bound(pattern: Pattern, i: int, sizes: Floats) -> float:
     """What the terms of row i can add up to, if the vector's entries are no larger than `sizes`."""
-    in_row, total = pattern.in_row[i], 0.0
-    for k in range(1, in_row[0] + 1):
-        total += pattern.magnitude[i, in_row[k]] * sizes[in_row[k]]
+    total = 0.0
+    for j in columns_in(pattern, i):
+        total += pattern.magnitude[i, j] * sizes[j]
     return total
 
 
 @kernel
 def column_bound(pattern: Pattern, j: int, sizes: Floats) -> float:
-    in_column, total = pattern.in_column[j], 0.0
-    for k in range(1, in_column[0] + 1):
-        total += pattern.magnitude[in_column[k], j] * sizes[in_column[k]]
+    total = 0.0
+    for i in rows_in(pattern, j):
+        total += pattern.magnitude[i, j] * sizes[i]
     return total

@@ -97,10 +97,8 @@ def _dot_rows(builder: ir.IRBuilder, views: list[Any], rows: ir.Value, shape: tu
         row = matrix.at(loop.index)
         sums = [base.at(loop.index).load(VECTOR) if base else None, None]  # two chains hide half the latency
         for k, entry in enumerate(entries):
-            term, chain = (
-                builder.fmul(row.at(0, k).load(VECTOR), entry, flags=("contract",)),
-                int(8 < shape[0] <= 2 * k),
-            )
+            term = builder.fmul(row.at(0, k).load(VECTOR), entry, flags=("contract",))
+            chain = int(8 < shape[0] <= 2 * k)
             sums[chain] = term if sums[chain] is None else builder.fadd(sums[chain], term, flags=("contract",))
         out.at(loop.index).store(sums[0] if sums[1] is None else builder.fadd(*sums))
 
@@ -110,12 +108,8 @@ def dot_products(max_depth: int) -> Callable[..., None]:
 
     def define(*kinds: types.Type) -> Definition:
         def emit(context: Any, builder: ir.IRBuilder, args: list[ir.Value]) -> None:
-            _for_each_shape(
-                builder,
-                args[5:],
-                (max_depth,),
-                partial(_dot_rows, builder, _cursors(builder, kinds, args[:4]), args[4]),
-            )
+            body = partial(_dot_rows, builder, _cursors(builder, kinds, args[:4]), args[4])
+            _for_each_shape(builder, args[5:], (max_depth,), body)
 
         return types.none, emit
 

@@ -14,7 +14,7 @@ import math
 
 from .._jit.kernel import inline, kernel
 from .._jit.record import Record
-from .._jit.team import Team, parallel_for
+from .._jit.team import parallel_for
 from .._riccati.engine import Engine, matrices_changed, use_tree
 from .._riccati.stage_arrays import StageArray
 from .._riccati.stages import mark_stale
@@ -64,11 +64,10 @@ from .units import find_units
 _PHASES = ("dual active set", "active set", "interior point", "exact finish", "feasibility")
 _DUAL, _PRIMAL_DUAL, _INTERIOR, _FINISH, _FEASIBILITY = range(1, 6)
 
-# Iterations that the active-set method gets: about as long as the interior-point method would take.
-_INPUT_ALLOWANCE, _GENERAL_ALLOWANCE = 30, 16
+_ALLOWANCE = 30  # iterations of the active-set method: about as long as the interior-point method would take
 _MOST_COLD_CHANGES, _MOST_WARM_CHANGES = 2, 32  # of state and mixed rows at once: more seldom settle
 # A finish goes on only while few rows are wrong and they get fewer: else another interior-point step gains more.
-_FINISH_ALLOWANCE, _FINISH_CHANGES = 3, 6
+_FINISH_CHANGES = 6
 
 
 class Info(Record):
@@ -78,7 +77,6 @@ class Info(Record):
     start: int  # COLD, WARM or SHIFTED
     on_tree: int  # whether the last iteration ran on the tree engine
     iterations: int
-    allowance: int  # iterations left to the active-set method in this phase
     recent_level: float  # the size of the last few solutions; 0 if cold
     warm: int  # whether the working set is worth starting from
 
@@ -86,7 +84,6 @@ class Info(Record):
 class Work(Record):
     method: int  # the one asked for
     max_iter: int
-    team: Team
     qp: Qp
     engine: Engine
     working: WorkingSet
@@ -98,26 +95,15 @@ class Work(Record):
     result: Iterate  # the one to report
 
 
-def new_work(
-    qp: Qp, engine: Engine, loss: StageArray, method: int, max_iter: int, dual_limits: tuple[int, int]
-) -> Work:
-    working, ray = new_working_set(qp, engine), new_iterate(qp)
-    return Work(
-        method=method,
-        max_iter=max_iter,
-        team=qp.team,
-        qp=qp,
-        engine=engine,
-        working=working,
+def new_work(qp: Qp, engine: Engine, loss: StageArray, dual_limits: tuple[int, int], **settings: int) -> Work:
+    working, (best, farkas, ray) = new_working_set(qp, engine), (new_iterate(qp) for _ in range(3))
+    methods = dict(
         active_set=ActiveSetMethod(working=working, ray=ray),
         dual=new_dual_method(working, *dual_limits),
-        interior=InteriorPointMethod(
-            barrier=new_barrier(qp, engine), best=new_iterate(qp), farkas=new_iterate(qp), ray=ray
-        ),
+        interior=InteriorPointMethod(barrier=new_barrier(qp, engine), best=best, farkas=farkas, ray=ray),
         adjoint=new_adjoint(working.eqp, loss),
-        info=Info(),
-        result=working.point,
     )
+    return Work(qp=qp, engine=engine, working=working, info=Info(), result=working.point, **methods, **settings)
 
 
 def route_of(work: Work) -> list[str]:
@@ -153,8 +139,8 @@ def note_changes(work: Work, arrays: int) -> None:
     if arrays & LIMITS:
         survey_bounds(qp)
         dual.has_new_bounds = 1
-        parallel_for(work.team, forget_rows, work.working.eqp, qp.stages.groups)
-        parallel_for(work.team, forget_rows, dual.free, qp.stages.groups if dual.candidates.capacity else 0)
+        parallel_for(qp.team, forget_rows, work.working.eqp, qp.stages.groups)
+        parallel_for(qp.team, forget_rows, dual.free, qp.stages.groups if dual.candidates.capacity else 0)
     if arrays & MATRICES:
         survey_matrices(qp)
         matrices_changed(work.engine)
@@ -169,8 +155,7 @@ def note_changes(work: Work, arrays: int) -> None:
 def begin(work: Work, start: int) -> None:
     info, qp, working, interior = work.info, work.qp, work.working, work.interior
     warm = start != COLD and info.warm != 0
-    info.status, info.iterations, info.route, info.warm = RUNNING, 0, 0, 0
-    info.phase, info.allowance = _first_phase(work, warm), _INPUT_ALLOWANCE if qp.inputs_only else _GENERAL_ALLOWANCE
+    info.status, info.phase, info.iterations, info.route, info.warm = RUNNING, _first_phase(work, warm), 0, 0, 0
     info.recent_level = max(work.result.scales.level, 0.5 * info.recent_level) if warm else 0.0
     for point in (working.point, interior.barrier.point, interior.best):
         point.scales.least_level = info.recent_level
@@ -199,7 +184,7 @@ def _adopt_group(work: Work, group: int) -> None:
 @kernel
 def _guess_working_set(work: Work) -> None:
     """From the interior-point method's result: for the exact finish, or for the next warm start."""
-    parallel_for(work.team, _adopt_group, work, work.qp.stages.groups)
+    parallel_for(work.qp.team, _adopt_group, work, work.qp.stages.groups)
     for r in range(row_total(work.qp)):
         work.working.eqp.penalty[r] = PENALTY * typical_curvature(work.interior.barrier, r)
 
@@ -234,7 +219,7 @@ def give_up(work: Work, status: int) -> None:
     if status in (INFEASIBLE, UNBOUNDED):
         proof, errors = interior.farkas if status == INFEASIBLE else interior.ray, work.result.errors
         if status == INFEASIBLE:
-            copy_rows(proof.value, work.result.value, 0, qp.stages.groups * (qp.stages.length + 1), row_total(qp))
+            copy_rows(proof.value, work.result.value, 0, qp.stages.blocks, row_total(qp))
         work.result, proof.errors, errors.objective = proof, errors, math.inf if status == INFEASIBLE else -math.inf
 
 
@@ -248,7 +233,7 @@ def _iterate(work: Work) -> int:
         outcome = dual_iteration(work.dual)
         work.dual.is_new = 0
     elif phase in (_PRIMAL_DUAL, _FINISH):
-        work.result, info.allowance = work.working.point, info.allowance - 1
+        work.result = work.working.point
         outcome = active_set_iteration(work.active_set)
     else:
         work.result = work.interior.barrier.point
@@ -270,7 +255,8 @@ def _is_struggling(work: Work) -> bool:
     qp, working = work.qp, work.working
     changes = working.changes if qp.has_equalities else working.general_changes  # held inputs can contradict those
     most = _MOST_COLD_CHANGES if work.info.start == COLD else _MOST_WARM_CHANGES
-    return ((is_wandering(work.active_set) or changes > most) and not qp.inputs_only) or work.info.allowance <= 0
+    is_late = work.info.iterations >= _ALLOWANCE
+    return is_late or (not qp.inputs_only and (is_wandering(work.active_set) or changes > most))
 
 
 @inline
@@ -278,6 +264,7 @@ def _hand_over(work: Work, outcome: int) -> int:
     """After an iteration that gave no solution: choose the next phase, or return the status to give up with."""
     info, phase, errors = work.info, work.info.phase, work.result.errors
     has_failed = outcome != RUNNING
+    is_feasible = errors.residual < math.inf and max(errors.violation, errors.dynamics) <= work.qp.tol
     if work.method == ACTIVE_SET:
         return carry_on_alone(work.active_set, outcome == CONVERGED) if has_failed else RUNNING
     if outcome == DECLINED:
@@ -291,14 +278,9 @@ def _hand_over(work: Work, outcome: int) -> int:
     elif phase == _PRIMAL_DUAL:
         info.phase = _INTERIOR if has_failed or _is_struggling(work) else _PRIMAL_DUAL
     elif phase == _FINISH:
-        is_gaining = is_improving(work.active_set) and work.working.changes < _FINISH_CHANGES and info.allowance > 0
+        is_gaining = is_improving(work.active_set) and work.working.changes < _FINISH_CHANGES
         info.phase = _FINISH if is_gaining and not has_failed else _INTERIOR
-    elif (
-        phase == _FEASIBILITY
-        and outcome != INFEASIBLE
-        and errors.residual < math.inf
-        and max(errors.violation, errors.dynamics) <= work.qp.tol
-    ):
+    elif phase == _FEASIBILITY and outcome != INFEASIBLE and is_feasible:
         return UNBOUNDED
     elif outcome == UNBOUNDED and not work.qp.inputs_only:
         info.phase = _FEASIBILITY
@@ -307,7 +289,7 @@ def _hand_over(work: Work, outcome: int) -> int:
     elif phase == _INTERIOR:
         _guess_working_set(work)
         start_active_set(work.active_set, KEEP, False, False)
-        info.phase, info.allowance = _FINISH, _FINISH_ALLOWANCE
+        info.phase = _FINISH
     return RUNNING
 
 

@@ -5,9 +5,11 @@ Every constraint is a bound on a *row*: the states, the inputs, the rows of [C D
 """
 
 import math
+from typing import Any
 
+from .._jit.iteration import leading
 from .._jit.kernel import inline, kernel
-from .._jit.record import Record, record_at
+from .._jit.record import Record, record_at, shape
 from .._jit.team import Team, share_of
 from .._jit.vector import LANES, Mask, Vec, any_lane, splat
 from .._jit.views import Floats, Ints, Ints2, Vecs, Vecs2
@@ -33,16 +35,16 @@ class Qp(Record):
     nothing: StageArray  # zeros, to stand in for either
     bounds: StageArray  # [LOWER or UPPER, row]
     penalties: StageArray  # [L1 or L2, row]
-    x0: Floats
+    x0: Floats = shape("x")
     units: Units
     tol: float
     arrays: Ints  # the addresses of ARRAYS
     transfers: Ints2  # one line for each piece of a field: see `_transfer`
     transfer_count: int
-    bounded: Ints  # the rows that have a finite bound at some stage, in order
+    bounded: Ints = shape("row")  # the rows that have a finite bound at some stage, in order
     bounded_count: int
     running_count: int  # ... without the terminal rows
-    is_soft: Ints  # [row]: whether it is soft at some stage
+    is_soft: Ints = shape("row")  # whether it is soft at some stage
     any_soft: int
     inputs_only: int
     has_equalities: int  # among the state and mixed rows
@@ -87,7 +89,7 @@ def load_fields(qp: Qp, data: Floats, changed: int) -> int:
 def survey_matrices(qp: Qp) -> None:
     stages = qp.stages
     find_pattern(qp.dynamics_pattern, stages.dynamics.values, stages.dynamics.slots, stages.nx)
-    find_pattern(qp.hessian_pattern, stages.hessian.values, stages.hessian.slots, stages.nx + stages.nu)
+    find_pattern(qp.hessian_pattern, stages.hessian.values, stages.hessian.slots, stages.nz)
     survey_rows(stages.rows)
 
 
@@ -109,7 +111,7 @@ def survey_bounds(qp: Qp) -> None:
         if any_lane(bounded):
             qp.bounded[qp.bounded_count] = r
             qp.bounded_count += 1
-            qp.running_count += r < stages.nx + stages.nu + stages.rows.running
+            qp.running_count += r < stages.nz + stages.rows.running
             qp.inputs_only &= is_input(qp, r)
             qp.any_soft |= qp.is_soft[r]
             qp.has_equalities |= any_lane(equal) and not is_input(qp, r)
@@ -117,12 +119,12 @@ def survey_bounds(qp: Qp) -> None:
 
 @inline
 def row_total(qp: Qp) -> int:
-    return qp.stages.nx + qp.stages.nu + qp.stages.ng
+    return qp.stages.nz + qp.stages.ng
 
 
 @inline
 def is_input(qp: Qp, row: int) -> bool:
-    return qp.stages.nx <= row < qp.stages.nx + qp.stages.nu
+    return qp.stages.nx <= row < qp.stages.nz
 
 
 @inline
@@ -131,9 +133,14 @@ def has_last_stage(qp: Qp, block: int) -> bool:
 
 
 @inline
-def bounded_in(qp: Qp, block: int) -> int:
-    """How many of the bounded rows a block has."""
-    return qp.bounded_count if has_last_stage(qp, block) else qp.running_count
+def bounded_rows(qp: Qp) -> Any:
+    return leading(qp.bounded, qp.bounded_count)
+
+
+@inline
+def bounded_in(qp: Qp, block: int) -> Any:
+    """Only the last stage's block has the terminal rows."""
+    return leading(qp.bounded, qp.bounded_count if has_last_stage(qp, block) else qp.running_count)
 
 
 @inline

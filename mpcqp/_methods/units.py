@@ -8,10 +8,10 @@ A row's unit is how far it can be moved at a cost of one.
 import math
 
 from .._jit.kernel import inline, kernel
-from .._jit.record import Record, zeros
+from .._jit.record import Record, shape
 from .._jit.vector import lane_max, lane_numbers, maximum, splat, where
 from .._jit.views import Floats
-from .._linalg.sparse import Pattern
+from .._linalg.sparse import Pattern, columns_in, rows_in
 from .._riccati.stage_arrays import StageArray
 from .._riccati.stages import Stages
 
@@ -22,22 +22,17 @@ _LARGEST = 1e300  # keeps a square and its inverse finite, whatever the data
 
 
 class Units(Record):
-    unit: Floats  # [row]
-    is_reached: Floats  # [row]: 1 if some input can move it, else 0
-    own: Floats  # [z]: the running cost's own curvature
-    stiffness: Floats  # [z]: the cost of a change of one, were nothing done about it
-    compliance: Floats  # [z]: the unit, squared
-    energy: Floats  # [z]: the square root of `stiffness`, and never zero
-    pull: Floats  # [z]: how far a slope of one would draw it against its own weight, times `energy`
+    unit: Floats = shape("row")
+    is_reached: Floats = shape("row")  # 1 if some input can move it, else 0
+    own: Floats = shape("z")  # the running cost's own curvature
+    stiffness: Floats = shape("z")  # the cost of a change of one, were nothing done about it
+    compliance: Floats = shape("z")  # the unit, squared
+    energy: Floats = shape("z")  # the square root of `stiffness`, and never zero
+    pull: Floats = shape("z")  # how far a slope of one would draw it against its own weight, times `energy`
     softness: float  # the least share of an input's stiffness that is left when other inputs undo its effect
     quadratic: int  # whether the cost has any quadratic term
     from_linear_cost: int  # whether q and r were needed
     level: float  # gradient over size, in these units: 1 unless the cost is linear
-
-
-def new_units(nz: int, rows: int) -> Units:
-    vectors = {name: zeros(nz) for name in ("own", "stiffness", "compliance", "energy", "pull")}
-    return Units(unit=zeros(rows), is_reached=zeros(rows), level=1.0, **vectors)
 
 
 @inline
@@ -46,7 +41,7 @@ def _bounded(square: float) -> float:
 
 
 @kernel
-def _largest(stages: Stages, array: StageArray, i: int, j: int, with_last: bool) -> float:
+def largest_entry(stages: Stages, array: StageArray, i: int, j: int, with_last: bool) -> float:
     """The largest magnitude of an entry over the stages."""
     largest = splat(0.0)
     for slot in range(array.slots):
@@ -64,8 +59,7 @@ def _carry_back(units: Units, F: Pattern, whole_sweeps: int) -> None:
         for i in range(F.rows):
             before = stiffness[i]
             if sweep < whole_sweeps or before == 0.0:
-                for n in range(1, F.in_column[i, 0] + 1):
-                    k = F.in_column[i, n]
+                for k in rows_in(F, i):
                     if k != i:
                         stiffness[i] = max(stiffness[i], _bounded(F.magnitude[k, i] * F.magnitude[k, i] * stiffness[k]))
                 filled = filled or (before == 0.0 and stiffness[i] > 0.0)
@@ -76,19 +70,19 @@ def _carry_back(units: Units, F: Pattern, whole_sweeps: int) -> None:
 @inline
 def _find_stiffness(units: Units, stages: Stages, F: Pattern, linear: StageArray) -> None:
     """Carry the diagonal of the cost backwards through the dynamics."""
-    stiffness, nx, nz = units.stiffness, stages.nx, stages.nx + stages.nu
+    stiffness, nx, nz = units.stiffness, stages.nx, stages.nz
     for i in range(nz):
-        stiffness[i] = units.own[i] = _bounded(_largest(stages, stages.hessian, i, i, False))
+        stiffness[i] = units.own[i] = _bounded(largest_entry(stages, stages.hessian, i, i, False))
     _carry_back(units, F, 2)
     units.quadratic = 0
     for i in range(nz):  # the last weight may be far heavier than the rest, so it counts only where it is alone
         if stiffness[i] == 0.0:
-            stiffness[i] = _bounded(_largest(stages, stages.hessian, i, i, True))
+            stiffness[i] = _bounded(largest_entry(stages, stages.hessian, i, i, True))
         units.quadratic |= stiffness[i] > 0.0
     units.from_linear_cost = 1 - units.quadratic
     if not units.quadratic:
         for i in range(nz):
-            slope = _largest(stages, linear, 0, i, True)
+            slope = largest_entry(stages, linear, 0, i, True)
             stiffness[i] = _bounded(slope * slope)
     _carry_back(units, F, 0 if units.quadratic else 2)
     units.softness = 1.0
@@ -108,8 +102,7 @@ def _carry_forward(units: Units, F: Pattern, whole_sweeps: int) -> None:
             before = compliance[i]
             if sweep < whole_sweeps or before == 0.0:
                 reach = 0.0
-                for n in range(1, F.in_row[i, 0] + 1):
-                    k = F.in_row[i, n]
+                for k in columns_in(F, i):
                     reach += F.magnitude[i, k] * F.magnitude[i, k] * compliance[k]
                 compliance[i] = 1.0 / stiffness[i] if reach * stiffness[i] > 1.0 else _bounded(reach)
                 filled, changed = filled or (before == 0.0 and reach > 0.0), changed or compliance[i] != before
@@ -120,7 +113,7 @@ def _carry_forward(units: Units, F: Pattern, whole_sweeps: int) -> None:
 @inline
 def _find_compliance(units: Units, stages: Stages, F: Pattern, linear: StageArray) -> None:
     """Carry the inputs' units forwards through the dynamics."""
-    stiffness, compliance, nx, nz = units.stiffness, units.compliance, stages.nx, stages.nx + stages.nu
+    stiffness, compliance, nx, nz = units.stiffness, units.compliance, stages.nx, stages.nz
     for i in range(nz):
         compliance[i] = 1.0 / stiffness[i] if i >= nx and stiffness[i] > 0.0 else 0.0
     for _ in range(2):  # an input with no quadratic cost takes its unit from the states that it drives
@@ -129,7 +122,7 @@ def _find_compliance(units: Units, stages: Stages, F: Pattern, linear: StageArra
         for j in range(nx, nz):
             if compliance[j] == 0.0:
                 complete, units.from_linear_cost = False, 1
-                slope = _largest(stages, linear, 0, j, True)
+                slope = largest_entry(stages, linear, 0, j, True)
                 need = slope * slope
                 for i in range(nx):
                     if compliance[i] > 0.0:
@@ -154,19 +147,18 @@ def _find_compliance(units: Units, stages: Stages, F: Pattern, linear: StageArra
 
 @kernel
 def find_units(units: Units, stages: Stages, F: Pattern, linear: StageArray) -> None:
-    nz, E = stages.nx + stages.nu, stages.rows.pattern
+    nz, E = stages.nz, stages.rows.pattern
     _find_stiffness(units, stages, F, linear)
     _find_compliance(units, stages, F, linear)
     for i in range(nz):
         seen = units.stiffness[i] > 0.0
         units.energy[i] = math.sqrt(units.stiffness[i] if seen else _UNSEEN_CURVATURE / units.compliance[i])
         units.unit[i] = math.sqrt(units.compliance[i])
-        heaviest = _largest(stages, stages.hessian, i, i, True)
+        heaviest = largest_entry(stages, stages.hessian, i, i, True)
         units.pull[i] = units.energy[i] / max(heaviest, units.stiffness[i]) if heaviest > 0.0 else 0.0
     for r in range(stages.ng):
         square = units.is_reached[nz + r] = 0.0
-        for n in range(1, E.in_row[r, 0] + 1):
-            i = E.in_row[r, n]
+        for i in columns_in(E, r):
             square += E.magnitude[r, i] * E.magnitude[r, i] * units.compliance[i]
             units.is_reached[nz + r] = max(units.is_reached[nz + r], units.is_reached[i])
         units.unit[nz + r] = math.sqrt(_bounded(square)) if square > 0.0 else 1.0

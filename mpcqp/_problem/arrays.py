@@ -110,11 +110,7 @@ def _shape_error(name: str, field: Field, got: tuple[int, ...], shape: tuple[int
     elif got[::-1] == shape or (field.staged and per_stage in (got[::-1], got[:1] + got[:0:-1])):
         hint = "; its transpose would fit"
     elif field.staged and got == (horizon + 1, *shape):
-        rule = {
-            "x": "row t bounds x_{t+1}, so leave out the first",
-            "q": "the last goes in qN",
-            "Q": "the last goes in QN",
-        }
+        rule = dict(x="row t bounds x_{t+1}, so leave out the first", q="the last goes in qN", Q="the last goes in QN")
         hint = f"; it has N+1 = {horizon + 1} rows for N = {horizon} stages ({rule.get(name[0], 'leave out the last')})"
     elif field.kind == "weight" and len(got) == 2 and got[0] != got[1]:
         hint = "; a 2-D weight is one matrix, and a diagonal must be 1-D"

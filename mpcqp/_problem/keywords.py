@@ -12,15 +12,11 @@ class UnknownKeywordError(TypeError, ValueError):
 
 def _sided(ours: str, theirs: str) -> dict[str, str]:
     """Both sides of a limit and its penalties, in the ways in which people write them."""
-    marks = dict(
-        min=("min", "lb", "lower"), max=("max", "ub", "upper"), soft_l1=("softl1",), soft_l2=("softl2", "soft")
-    )
-    return {
-        " ".join(f"{name}_{side}" for name in ours.split()): " ".join(
-            f"{word}{mark} {mark}{word}" for word in theirs.split() for mark in marks[side]
-        )
-        for side in marks
-    }
+    marks, words = dict(min="min lb lower", max="max ub upper", soft_l1="softl1", soft_l2="softl2 soft"), {}
+    for side, own in marks.items():
+        spellings = (f"{word}{mark} {mark}{word}" for word in theirs.split() for mark in own.split())
+        words[" ".join(f"{name}_{side}" for name in ours.split())] = " ".join(spellings)
+    return words
 
 
 # Our keywords, of which the first that a call knows is suggested, and the words of MATLAB's toolbox and other

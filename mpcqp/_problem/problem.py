@@ -91,9 +91,8 @@ class Problem:
     def _assign(self, structure: Structure, data: np.ndarray, QN_follows_Q: bool, shapes: Shapes | None) -> Problem:
         address = address_of(data)
         data.flags.writeable = False
-        self.__dict__.update(
-            _structure=structure, _data=data, _address=address, _QN_follows_Q=QN_follows_Q, _shapes=shapes
-        )
+        vars(self).update(_structure=structure, _data=data, _address=address, _QN_follows_Q=QN_follows_Q)
+        vars(self).update(_shapes=shapes)
         return self
 
     def _given_shapes(self) -> Shapes:

@@ -114,7 +114,9 @@ def _symmetrise(weight: Ints, data: Floats, scratch: Floats) -> int:
                     if abs(below - above) > _ASYMMETRY * math.sqrt(rounding[i]) * math.sqrt(rounding[j]):
                         scratch[1] = (t * n + j) * n + i
                         return ASYMMETRIC
-                    matrix[i * n + j] = matrix[j * n + i] = 0.5 * below + 0.5 * above
+                    mean = np.float64(0.5 * below + 0.5 * above).view(np.int64)
+                    mean &= ~_BEYOND_SINGLE if precision == _SINGLE_ROUNDING else -1  # so that it is judged as given
+                    matrix[i * n + j] = matrix[j * n + i] = np.int64(mean).view(np.float64)
     return VALID
 
 

@@ -7,7 +7,7 @@ changed, and calls `newton_step`. Checking the residual and refining are the met
 import numpy as np
 
 from .._jit.kernel import inline, kernel
-from .._jit.record import Record, zeros
+from .._jit.record import Record, shape
 from .._jit.team import Team
 from .._jit.views import Ints
 from .layout import Layout
@@ -22,14 +22,14 @@ class Engine(Record):
     tree: Tree
     on_tree: int
     factorisations: int  # whole or partial, since the caller cleared it
-    effort: Ints  # [0]: all its factorisations and solves so far
+    effort: Ints = shape(1)  # all its factorisations and solves so far
 
 
 def new_engine(stages: Stages, levels: list[Layout], team: Team) -> Engine:
     """With no `levels`, the engine is serial."""
     serial = new_serial(stages)
     tree = new_tree(stages, levels, team) if levels else Tree(levels=np.zeros(0, np.int64), root=serial)
-    return Engine(stages=stages, serial=serial, tree=tree, on_tree=bool(levels), effort=zeros(1, dtype=np.int64))
+    return Engine(stages=stages, serial=serial, tree=tree, on_tree=bool(levels))
 
 
 @kernel

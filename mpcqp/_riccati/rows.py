@@ -3,10 +3,8 @@
 Real rows have two or three entries, so only the pairs of columns that share a row are ever formed.
 """
 
-import numpy as np
-
 from .._jit.kernel import inline, kernel
-from .._jit.record import Record, zeros
+from .._jit.record import Record, shape
 from .._jit.vector import any_lane, splat
 from .._jit.views import Ints, Ints2, Vecs, Vecs2
 from .._linalg.products import matmul
@@ -21,26 +19,22 @@ class Rows(Record):
     matrix: StageArray
     pattern: Pattern
     running: int  # how many every stage has
-    count: Ints  # [block]: only the block of the last stage has the terminal rows too
-    pairs: Ints2  # (i, j) with j ≤ i: those of the running rows first
+    count: Ints = shape("block")  # only the block of the last stage has the terminal rows too
+    pairs: Ints2 = shape("pair", 2)  # (i, j) with j ≤ i: those of the running rows first
     running_pairs: int
     all_pairs: int
-    is_listed: Ints2  # [i, j]
+    is_listed: Ints2 = shape("side", "side")
     scatters: int  # whether it is cheaper to go entry by entry
 
 
 def new_rows(layout: Layout, varies: bool, running: int, terminal: int, nz: int) -> Rows:
-    count, side = zeros(layout.blocks, dtype=np.int64), nz if running + terminal else 0
-    count[:] = running
-    count[layout.places[-1, 0]] += terminal
-    return Rows(
-        matrix=new_stage_array(layout, varies, running + terminal, nz),
-        pattern=new_pattern(running + terminal, nz),
-        running=running,
-        count=count,
-        pairs=zeros(side * (side + 1) // 2, 2, dtype=np.int64),
-        is_listed=zeros(side, side, dtype=np.int64),
-    )
+    total, side = running + terminal, nz if running + terminal else 0
+    lengths = dict(block=layout.blocks, side=side, pair=side * (side + 1) // 2)
+    matrix = new_stage_array(layout, varies, total, nz)
+    rows = Rows(lengths, matrix=matrix, pattern=new_pattern(total, nz), running=running)
+    rows.count[:] = running
+    rows.count[layout.places[-1, 0]] += terminal
+    return rows
 
 
 @kernel

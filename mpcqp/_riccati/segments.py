@@ -20,9 +20,6 @@ from .rows import row_curvature
 from .stage_arrays import at_block
 from .stages import JITTER, REPLACEMENT_PIVOT, SINGULAR_PIVOT, Stages, blocks_of
 
-# W is semidefinite only up to rounding. Raising its diagonal by this share keeps Cholesky stable.
-_W_JITTER = 2e-15
-
 
 class Level(Record):
     stages: Stages
@@ -135,7 +132,7 @@ def _write_reduced_stage(level: Level, group: int, first: Vecs2, W: Vecs2) -> No
             for c in range(j):
                 entry -= B[i, c] * B[j, c]
             if i == j:
-                entry = maximum(entry, 0.0) + _W_JITTER * W[j, j]
+                entry = maximum(entry, 0.0) + JITTER * W[j, j]  # W is semidefinite only up to rounding
                 inverse = where(entry > 0.0, 1.0 / sqrt(entry), 0.0)
             B[i, j] = entry * inverse
 

@@ -6,10 +6,8 @@ paper's K but its triangular form: u_j = gains[j] · (x, u_0..u_{j-1}) + k_j.
 
 import math
 
-import numpy as np
-
 from .._jit.kernel import inline, kernel
-from .._jit.record import Record, vecs, zeros
+from .._jit.record import Record, shape
 from .._jit.vector import AVX512, LANES, any_lane, lane_numbers, lane_sum, splat, where
 from .._jit.views import Floats, Floats2, Ints, Ints2, Vecs2, Vecs3, with_width
 from .._linalg.products import FULL, ROW_WIDTH, add_rows, row_matmul, vecs_for
@@ -17,7 +15,7 @@ from .._linalg.transpose import lanes_to_rows, mirror_rows, rows_to_lanes
 from .layout import ceil_div
 from .rows import row_curvature
 from .stage_arrays import StageArray
-from .stages import JITTER, REPLACEMENT_PIVOT, SINGULAR_PIVOT, Stages, block_count
+from .stages import JITTER, REPLACEMENT_PIVOT, SINGULAR_PIVOT, Stages
 
 UNROLLED_WIDTHS = (1, 2), (1, 1) if AVX512 else (2, 3)
 """The commonest sizes of x and of z, in Vecs. They get code of their own."""
@@ -28,54 +26,33 @@ class Serial(Record):
     stages: Stages
     loaded: int  # whether the three copies below are those of the current matrices
     singular: int  # whether a pivot was replaced since this was cleared
-    F: Vecs3  # [row slot, row]
-    F_transposed: Vecs3
-    H: Vecs3
-    first_row: Ints2  # [row slot, Vec]: F is zero above this row,
-    end_row: Ints2  # and from this one on
-    from_rows: Vecs3  # [block]: E' diag(w) E, in the lane layout
-    pairs: Ints  # [block]: how many of its entries count
-    weighted_rows: Vecs2  # scratch
-    P: Vecs3  # [stage, row]
-    input_rows: Vecs3  # [stage, input]: [H' G], up to the diagonal and with no input fixed
-    gains: Vecs3  # [stage, input]
-    inverse_pivot: Floats2  # [stage, input]: negated
-    k: Floats2  # [stage, input]: over `inverse_pivot` after the backward pass, and u after the forward pass
-    # These are [segment, stage within it]. Their [0] runs on through all stages.
-    gradient: Vecs3
-    defect: Vecs3
-    z: Vecs3
-    costate: Vecs3  # p after the backward pass, λ after the forward pass
-    M: Vecs2  # scratch: [[F, H], [H', G]] in the paper's names
-    T: Vecs2  # scratch
+    F: Vecs3 = shape("F_slot", "x", "z_vec")
+    F_transposed: Vecs3 = shape("F_slot", "z", "x_vec")
+    H: Vecs3 = shape("H_slot", "z", "z_vec")
+    first_row: Ints2 = shape("F_slot", "z_vec")  # F is zero above this row,
+    end_row: Ints2 = shape("F_slot", "z_vec")  # and from this one on
+    from_rows: Vecs3 = shape("row_block", "z", "z")  # E' diag(w) E, in the lane layout
+    pairs: Ints = shape("block")  # how many of its entries count
+    weighted_rows: Vecs2 = shape("g", "z")  # scratch
+    P: Vecs3 = shape("P_stage", "x", "x_vec")
+    input_rows: Vecs3 = shape("stage", "u", "z_vec")  # [H' G], up to the diagonal and with no input fixed
+    gains: Vecs3 = shape("stage", "u", "z_vec")
+    inverse_pivot: Floats2 = shape("stage", "u")  # negated
+    k: Floats2 = shape("stage", "u")  # over `inverse_pivot` after the backward pass, and u after the forward pass
+    # In these four, segment 0 runs on through all stages.
+    gradient: Vecs3 = shape("segment", "offset", "z_vec")
+    defect: Vecs3 = shape("segment", "offset", "x_vec")
+    z: Vecs3 = shape("segment", "offset", "z_vec")
+    costate: Vecs3 = shape("segment", "offset", "x_vec")  # p after the backward pass, λ after the forward pass
+    M: Vecs2 = shape("z", "z_vec")  # scratch: [[F, H], [H', G]] in the paper's names
+    T: Vecs2 = shape("x", "z_vec")  # scratch
 
 
 def new_serial(stages: Stages) -> Serial:
-    nx, nu, ng, count = stages.nx, stages.nu, stages.ng, stages.count
-    x_width, z_width = ceil_div(nx, LANES), ceil_div(nx + nu, LANES)
-    by_segment = LANES * stages.groups + 1, stages.length
-    return Serial(
-        stages=stages,
-        F=vecs(LANES * stages.dynamics.slots, nx, z_width),
-        F_transposed=vecs(LANES * stages.dynamics.slots, nx + nu, x_width),
-        H=vecs(LANES * stages.hessian.slots, nx + nu, z_width),
-        first_row=zeros(LANES * stages.dynamics.slots, z_width, dtype=np.int64),
-        end_row=zeros(LANES * stages.dynamics.slots, z_width, dtype=np.int64),
-        from_rows=vecs(block_count(stages) if ng else 0, nx + nu, nx + nu),
-        pairs=zeros(block_count(stages), dtype=np.int64),
-        weighted_rows=vecs(ng, nx + nu),
-        P=vecs(count + 1, nx, x_width),
-        input_rows=vecs(count, nu, z_width),
-        gains=vecs(count, nu, z_width),
-        inverse_pivot=zeros(count, nu),
-        k=zeros(count, nu),
-        gradient=vecs(*by_segment, z_width),
-        defect=vecs(*by_segment, x_width),
-        z=vecs(*by_segment, z_width),
-        costate=vecs(*by_segment, x_width),
-        M=vecs(nx + nu, z_width),
-        T=vecs(nx, z_width),
-    )
+    lengths = dict(x_vec=ceil_div(stages.nx, LANES), z_vec=ceil_div(stages.nz, LANES))
+    lengths |= dict(F_slot=LANES * stages.dynamics.slots, H_slot=LANES * stages.hessian.slots, P_stage=stages.count + 1)
+    lengths |= dict(segment=LANES * stages.groups + 1, offset=stages.length, row_block=stages.ng and stages.blocks)
+    return Serial(stages.lengths | lengths, stages=stages)
 
 
 @kernel
@@ -88,7 +65,7 @@ def _copy_rows(target: Vecs3, array: StageArray, rows: int, columns: int) -> Non
 @inline
 def _load_matrices(serial: Serial) -> None:
     stages = serial.stages
-    nx, nz = stages.nx, stages.nx + stages.nu
+    nx, nz = stages.nx, stages.nz
     _copy_rows(serial.F, stages.dynamics, nx, nz)
     _copy_rows(serial.H, stages.hessian, nz, nz)
     for slot in range(stages.dynamics.slots):
@@ -109,7 +86,7 @@ def _load_matrices(serial: Serial) -> None:
 def _look_ahead(serial: Serial, t: int, M: Vecs2, T: Vecs2, x_width: int, z_width: int) -> None:
     """The lower triangle of M = H + F' P F, past the zero blocks that remembered inputs and dead times leave in F."""
     stages = serial.stages
-    nx, nz = min(stages.nx, LANES * x_width), min(stages.nx + stages.nu, LANES * z_width)
+    nx, nz = min(stages.nx, LANES * x_width), min(stages.nz, LANES * z_width)
     slot, P = stages.dynamics.row_slot[t], with_width(serial.P[t + 1], x_width).scalars
     F, H = with_width(serial.F[slot], z_width), with_width(serial.H[stages.hessian.row_slot[t]], z_width)
     first_row, end_row = serial.first_row[slot], serial.end_row[slot]
@@ -119,10 +96,8 @@ def _look_ahead(serial: Serial, t: int, M: Vecs2, T: Vecs2, x_width: int, z_widt
             first, end = min(first, first_row[w]), max(end, end_row[w])
         row_matmul(T[:, v:], None, P[:, first:], F[first:, v:], nx, width, end - first, FULL)
     for v in range(z_width):
-        i, first = LANES * v, first_row[v]
-        row_matmul(
-            M[i:], H[i:], F.scalars[first:, i:].T, T[first:], min(LANES, nz - i), v + 1, end_row[v] - first, FULL
-        )
+        i, first, depth = LANES * v, first_row[v], end_row[v] - first_row[v]
+        row_matmul(M[i:], H[i:], F.scalars[first:, i:].T, T[first:], min(LANES, nz - i), v + 1, depth, FULL)
 
 
 @inline
@@ -160,7 +135,7 @@ def _eliminate_inputs(serial: Serial, t: int, weight: Floats, M: Vecs2, gains: V
 def _factor(serial: Serial, end: int, x_width: int, z_width: int) -> None:
     """Algorithm 1, for the stages before `end`."""
     stages = serial.stages
-    nx, nz = min(stages.nx, LANES * x_width), min(stages.nx + stages.nu, LANES * z_width)
+    nx, nz = min(stages.nx, LANES * x_width), min(stages.nz, LANES * z_width)
     M, T = with_width(serial.M, z_width), with_width(serial.T, z_width)
     for t in range(end - 1, -1, -1):
         block, lane = stages.place[t, 0], stages.place[t, 1]
@@ -249,7 +224,7 @@ def _recursions(serial: Serial, end: int, x_width: int, z_width: int) -> None:
 def serial_step(serial: Serial) -> None:
     """Factor the stages whose factors no longer hold, then solve."""
     stages = serial.stages
-    nx, nz, length = stages.nx, stages.nx + stages.nu, stages.length
+    nx, nz, length = stages.nx, stages.nz, stages.length
     end = 0
     for group in range(stages.groups):
         stale = stages.stale[group, 0]

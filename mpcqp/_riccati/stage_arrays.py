@@ -19,10 +19,8 @@ class StageArray(Record):
 def new_stage_array(layout: Layout, varies: bool, rows: int, columns: int) -> StageArray:
     slot, first_stage = layout.own_slots if varies else layout.shared_slots
     row_slot = layout.own_rows if varies else layout.shared_rows
-    slots = len(first_stage)
-    return StageArray(
-        values=vecs(slots, rows, columns), slot=slot, first_stage=first_stage, slots=slots, row_slot=row_slot
-    )
+    values = vecs(len(first_stage), rows, columns)
+    return StageArray(values=values, slot=slot, first_stage=first_stage, slots=len(values), row_slot=row_slot)
 
 
 @inline

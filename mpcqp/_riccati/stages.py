@@ -9,10 +9,12 @@ An input whose weight is infinite is fixed at zero: its pivot's inverse is zero,
 row and column out of the recursion without changing any shape.
 """
 
+from typing import Any
+
 import numpy as np
 
 from .._jit.kernel import inline
-from .._jit.record import Record, vecs, zeros
+from .._jit.record import Record, shape
 from .._jit.vector import LANES, Vec, lane_numbers
 from .._jit.views import Floats, Ints2, Vecs2
 from .layout import Layout
@@ -29,68 +31,45 @@ JITTER = 1e-15
 
 
 class Stages(Record):
+    """Its attribute `lengths` has those of the axes that all arrays in the lane layout share."""
+
     count: int
     nx: int
     nu: int
+    nz: int
     ng: int
     groups: int
+    blocks: int
     length: int
     place: Ints2  # [stage] = block, lane
     dynamics: StageArray  # F
     hessian: StageArray  # H
     rows: Rows  # E
-    curvature: Floats  # [z]: a typical diagonal of the cost-to-go, which sets scales
+    curvature: Floats = shape("z")  # a typical diagonal of the cost-to-go, which sets scales
     proximal: float  # this multiple of `curvature` is added to the weight of every input
-    weight: Vecs2  # [block, z then rows of E]
-    stale: Ints2  # [group, 0]: one past its last stage whose weights changed since they were factored
-    gradient: Vecs2  # [block, z]
-    defect: Vecs2  # [block, x]
+    weight: Vecs2 = shape("block", "row")
+    stale: Ints2 = shape("group", 1)  # one past its last stage whose weights changed since they were factored
+    gradient: Vecs2 = shape("block", "z")
+    defect: Vecs2 = shape("block", "x")
     start: Floats
-    step: Vecs2  # [block, z]: the solution, with room for the rows of E
-    costate: Vecs2  # [block, x]: its λ
+    step: Vecs2 = shape("block", "row")  # the solution, with room for the rows of E
+    costate: Vecs2 = shape("block", "x")  # its λ
     skips_costate: int  # for a step whose λ nobody reads
 
 
-def _weights(blocks: int, groups: int, nz: int, ng: int) -> dict[str, np.ndarray]:
-    return dict(curvature=np.ones(nz), weight=vecs(blocks, nz + ng), stale=zeros(groups, 8, dtype=np.int64))
-
-
-def new_stages(
-    layout: Layout, dynamics: StageArray, hessian: StageArray, rows: Rows, start: Floats | np.ndarray
-) -> Stages:
-    nx, nz = dynamics.values.shape[1:3]  # type: ignore[attr-defined]
-    ng, blocks = rows.pattern.rows, layout.blocks
-    return Stages(
-        count=layout.count,
-        nx=nx,
-        nu=nz - nx,
-        ng=ng,
-        groups=layout.groups,
-        length=layout.length,
-        place=layout.places,
-        dynamics=dynamics,
-        hessian=hessian,
-        rows=rows,
-        gradient=vecs(blocks, nz),
-        defect=vecs(blocks, nx),
-        start=start,
-        step=vecs(blocks, nz + ng),
-        costate=vecs(blocks, nx),
-        **_weights(blocks, layout.groups, nz, ng),
-    )
+def new_stages(layout: Layout, dynamics: StageArray, hessian: StageArray, rows: Rows, start: Any) -> Stages:
+    (nx, nz), ng = dynamics.values.shape[1:3], rows.pattern.rows  # type: ignore[attr-defined]
+    sizes = dict(nx=nx, nu=nz - nx, nz=nz, ng=ng, count=layout.count, groups=layout.groups, blocks=layout.blocks)
+    lengths = dict(x=nx, u=nz - nx, z=nz, g=ng, row=nz + ng)
+    lengths |= dict(stage=layout.count, group=layout.groups, block=layout.blocks)
+    data = dict(dynamics=dynamics, hessian=hessian, rows=rows, start=start, curvature=np.ones(nz))
+    return Stages(lengths, lengths=lengths, length=layout.length, place=layout.places, **sizes, **data)
 
 
 def with_own_weights(stages: Stages) -> Stages:
     """The same data and vectors, for a second factorisation to be kept beside the first."""
-    shared = {name: getattr(stages, name, 0) for name in Stages._type.fields}
-    return Stages(**shared | _weights(block_count(stages), stages.groups, stages.nx + stages.nu, stages.ng))
-
-
-def block_count(stages: Stages) -> int:
-    return stages.groups * (stages.length + 1)
-
-
-blocks_in = inline(block_count)
+    shared = {name: value for name, value in vars(stages).items() if name not in ("weight", "stale", "address")}
+    return Stages(stages.lengths, **shared | dict(curvature=np.ones(stages.nz)))
 
 
 @inline
@@ -98,6 +77,11 @@ def blocks_of(stages: Stages, group: int) -> tuple[int, int]:
     """A group's first block, and the block after its last stage."""
     first = group * (stages.length + 1)
     return first, first + stages.length
+
+
+@inline
+def each_block(stages: Stages, group: int) -> range:
+    return range(*blocks_of(stages, group))
 
 
 @inline

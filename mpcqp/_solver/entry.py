@@ -22,7 +22,7 @@ def submit(address: int, task: int, record: int, command: int, flat: np.ndarray)
     job = job_at(address)
     job.flat.values = floats_at(np.int64(flat.ctypes.data), flat.size)
     if not task:
-        assemble(job.work.team)
+        assemble(job.work.qp.team)
         return 0
     mode = flush_subnormals()
     call_task(task, record, command)

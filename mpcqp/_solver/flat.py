@@ -76,7 +76,7 @@ def write_iterate(flat: Flat, point: Iterate) -> None:
     running, terminal, place = stages.rows.running, stages.ng - stages.rows.running, stages.place[stages.count - 1]
     last_row = flat.values[flat.size - max(running, terminal) :]
     for r in range(max(running, terminal)):
-        last_row[r] = point.mu.by_lane[place[0], stages.nx + stages.nu + running + r, place[1]] if r < terminal else 0.0
+        last_row[r] = point.mu.by_lane[place[0], stages.nz + running + r, place[1]] if r < terminal else 0.0
 
 
 @kernel
@@ -94,6 +94,6 @@ def read_iterate(flat: Flat, point: Iterate) -> None:
         for i in range(stages.nx if t > 0 else 0):  # each segment ends with a copy of the next one's start
             point.value.by_lane[successor, i, previous_lane] = point.value.by_lane[b, i, lane]
             point.costate.by_lane[successor, i, previous_lane] = point.costate.by_lane[b, i, lane]
-    mixed = point.mu.by_lane[b, stages.nx + stages.nu :, lane]
+    mixed = point.mu.by_lane[b, stages.nz :, lane]
     for r in range(stages.ng - 1, -1, -1):  # the terminal rows come after the running ones
         mixed[r] = mixed[r - running] if r >= running else 0.0

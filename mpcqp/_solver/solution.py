@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from enum import Enum
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, TypeVar, cast
 
 import numpy as np
 
@@ -37,11 +38,17 @@ class Status(str, Enum):
         return repr(self.value)
 
 
+_Figure = TypeVar("_Figure")
 _STATUSES = tuple(Status)
-_AT = {name: i for i, name in enumerate(HEADER)}
 _ARRAYS = ("x", "u", "costate", "mu_x", "mu_u", "mu_g", "mu_gN")
 # Shares of a row's scale: how exactly the methods put it on a bound, and what a row at rest takes from the sizes.
 _RESOLUTION, _REST_SHARE = 1e-10, 1e-2
+
+
+def _figure(name: str, convert: Callable[[float], _Figure], description: str) -> _Figure:
+    """A read-only attribute from the flat array's header."""
+    index = HEADER.index(name)
+    return cast(_Figure, property(lambda solution: convert(solution._flat.item(index)), doc=description))
 
 
 class Solution:
@@ -101,48 +108,14 @@ class Solution:
         """(rows of CN,)."""
         return rows_of(self._flat, self._sizes, "mu_g")[-1, : self._sizes.nf]
 
-    def _header(self, name: str) -> float:
-        return float(self._flat.item(_AT[name]))
-
-    @property
-    def objective(self) -> float:
-        """The cost, with soft penalties; inf if infeasible, -inf if unbounded."""
-        return self._header("objective")
-
-    @property
-    def iterations(self) -> int:
-        """Of both methods together. The steps of the exact finish count only in `factorisations`."""
-        return int(self._header("iterations"))
-
-    @property
-    def factorisations(self) -> int:
-        """Whole or partial. A warm solve whose active set stays needs none."""
-        return int(self._header("factorisations"))
-
-    @property
-    def method(self) -> str:
-        """The method that ran last: "active_set" or "interior_point"."""
-        return METHODS[int(self._header("method"))]
-
-    @property
-    def engine(self) -> str:
-        """The engine that ran last: "tree", or "serial", also after a fall-back."""
-        return ENGINES[int(self._header("engine"))]
-
-    @property
-    def primal_residual(self) -> float:
-        """The largest relative violation of the dynamics or of a hard bound."""
-        return self._header("primal_residual")
-
-    @property
-    def dual_residual(self) -> float:
-        """The largest relative residual of stationarity."""
-        return self._header("dual_residual")
-
-    @property
-    def complementarity(self) -> float:
-        """The largest relative product of a multiplier and its distance from the bound."""
-        return self._header("complementarity")
+    objective = _figure("objective", float, "The cost, with soft penalties; inf if infeasible, -inf if unbounded.")
+    iterations = _figure("iterations", int, "Of all phases together, but for the exact finish.")
+    factorisations = _figure("factorisations", int, "Whole or partial. A warm solve whose active set stays needs none.")
+    method = _figure("method", lambda code: METHODS[int(code)], 'What ran last: "active_set" or "interior_point".')
+    engine = _figure("engine", lambda code: ENGINES[int(code)], 'What ran last: "tree" or "serial".')
+    primal_residual = _figure("primal_residual", float, "The largest relative violation of dynamics or a hard bound.")
+    dual_residual = _figure("dual_residual", float, "The largest relative residual of stationarity.")
+    complementarity = _figure("complementarity", float, "The largest relative product of a multiplier and its slack.")
 
     @property
     def problem(self) -> Problem:

@@ -2,13 +2,13 @@
 
 from .._methods.driver import Work, route_of
 from .._problem.fields import Sizes
-from .memory.planning import Plan
+from .._riccati.layout import Layout
 
 
-def print_heading(sizes: Sizes, plan: Plan) -> None:
+def print_heading(sizes: Sizes, levels: list[Layout], threads: int) -> None:
     engine = "serial engine"
-    if plan.levels:
-        engine = f"tree engine (depth {len(plan.levels)}, segments of {plan.layout.length}, threads {plan.threads})"
+    if levels:
+        engine = f"tree engine (depth {len(levels)}, segments of {levels[0].length}, threads {threads})"
     print(f"mpcqp: horizon {sizes.horizon}, nx {sizes.nx}, nu {sizes.nu}; {engine}")
     print(f"{'iter':>4}  {'phase':15} {'objective':>15} {'primal':>8} {'dual':>8} {'compl.':>8}  step")
 

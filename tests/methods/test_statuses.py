@@ -117,7 +117,8 @@ def test_overflow_gives_a_finite_answer():
 def test_verbose_and_repr(capsys):
     solution = solve(corridor(100), verbose=True)
     lines = capsys.readouterr().out.splitlines()
-    assert sum(" interior point " in line or " active set " in line for line in lines if "route" not in line) == solution.iterations
+    rows = [line for line in lines if "route" not in line]
+    assert sum(" interior point " in row or " active set " in row for row in rows) == solution.iterations
     assert any("exact finish" in line for line in lines)
     assert all(word in repr(solution) for word in ("solved", "primal", "dual", " ms", "interior_point"))
     assert f"{solution.status}" == "solved" and solution.status is mpcqp.Status.SOLVED

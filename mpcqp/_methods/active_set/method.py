@@ -13,7 +13,7 @@ from ..._jit.record import Record
 from ..._jit.team import parallel_for
 from ..._jit.vector import lane_max, minimum, splat
 from ..._riccati.engine import use_tree
-from ..._riccati.stages import blocks_of
+from ..._riccati.stages import REPLACEMENT_PIVOT, blocks_of, each_block
 from ..codes import CONVERGED, INACCURATE, RUNNING, UNBOUNDED
 from ..equality.newton import set_curvature
 from ..optimality.acceptance import aim_of
@@ -37,10 +37,7 @@ from .working_set import (
 
 _UNGUARDED, _BOLD, _CAREFUL = range(3)
 _PATIENCE = 5  # iterations without a new low in the count of wrong bounds; most runs that end have fewer
-_FEW_CHANGES = 2  # these seldom upset others, so a roll-out is not worth its third of an iteration
-# Times the natural curvature. The last is about where a pivot would be replaced anyway.
-_FIRST_PROXIMAL, _LAST_PROXIMAL = 1e-1, 1e-9
-_UNUSABLE = 1e-3  # an error in the equations that makes the cost meaningless
+_FIRST_PROXIMAL = 0.1  # of the natural curvature: enough to make any set solvable, and it then falls tenfold
 _FLAT = 1e-6  # a gradient that refinement cannot bring below this has no minimum
 
 
@@ -64,7 +61,7 @@ def _restart(active_set: ActiveSetMethod, move: int, proximal: float) -> None:
 def start_active_set(active_set: ActiveSetMethod, move: int, from_zero: bool, guarded: bool) -> None:
     """The multipliers are kept unless `move` is CLEAR."""
     working = active_set.working
-    working.keep_mu, working.eqp.from_zero = move != CLEAR, from_zero
+    working.is_usable, working.eqp.from_zero = move != CLEAR, from_zero
     _restart(active_set, move, 0.0)
     if guarded:
         active_set.mode = _BOLD
@@ -86,9 +83,8 @@ def is_wandering(active_set: ActiveSetMethod) -> bool:
 def _move_centre(working: WorkingSet, group: int) -> None:
     """Centre the proximal term on the solution, or at first on zero, and leave the move in the engine's step."""
     stages, centre = working.eqp.stages, working.eqp.centre
-    first, end = blocks_of(stages, group)
-    for b in range(first, end):
-        for j in range(stages.nx, stages.nx + stages.nu):
+    for b in each_block(stages, group):
+        for j in range(stages.nx, stages.nz):
             stages.step[b, j] = working.point.value[b, j] - centre[b, j]
             centre[b, j] = working.point.value[b, j] if stages.proximal > 0.0 else splat(0.0)
 
@@ -113,7 +109,7 @@ def carry_on_alone(active_set: ActiveSetMethod, has_converged: bool) -> int:
     elif step_proves_unbounded(active_set.ray):
         return UNBOUNDED
     else:
-        _restart(active_set, KEEP, max(0.1 * proximal, _LAST_PROXIMAL))
+        _restart(active_set, KEEP, max(0.1 * proximal, REPLACEMENT_PIVOT))
     return RUNNING
 
 
@@ -127,10 +123,9 @@ def _set_anchor(working: WorkingSet, group: int) -> None:
 @kernel
 def _ratio_test(working: WorkingSet, group: int) -> None:
     ratio = splat(1.0)
-    first, end = blocks_of(working.eqp.stages, group)
-    for b in range(first, end):
-        for k in range(bounded_in(working.qp, b)):
-            ratio = minimum(blocking_ratio(working, b, working.qp.bounded[k]), ratio)
+    for b in each_block(working.eqp.stages, group):
+        for r in bounded_in(working.qp, b):
+            ratio = minimum(blocking_ratio(working, b, r), ratio)
     set_tally_of(working.tallies[group]).ratio = -lane_max(-ratio)
 
 
@@ -146,7 +141,7 @@ def _guarded_move(active_set: ActiveSetMethod) -> int:
         for group in range(groups):
             working.ratio = min(working.ratio, set_tally_of(working.tallies[group]).ratio)
         return DROP_BLOCKING
-    has_risen = working.eqp.error < _UNUSABLE and cost > active_set.anchor_cost
+    has_risen = working.is_usable and cost > active_set.anchor_cost
     if active_set.mode == _BOLD and active_set.anchor_cost > -math.inf and not has_risen:
         active_set.mode = _CAREFUL
         return TAKE_ANCHOR
@@ -183,7 +178,7 @@ def active_set_iteration(active_set: ActiveSetMethod) -> int:
     if working.changes == 0 or eqp.error == math.inf or is_flat:
         return INACCURATE
     choose_move(active_set)
-    is_gaining = active_set.mode == _UNGUARDED and is_improving(active_set) and working.changes > _FEW_CHANGES
+    is_gaining = active_set.mode == _UNGUARDED and is_improving(active_set)
     if is_gaining and working.qp.inputs_only and not (eqp.engine.on_tree or is_proximal):
         roll_out(working)
     return RUNNING

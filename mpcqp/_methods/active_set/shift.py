@@ -8,7 +8,8 @@ have best predicted the last set from the one before.
 from ..._jit.kernel import inline, kernel
 from ..._jit.vector import any_lane
 from ..._jit.views import Floats2
-from ..._riccati.stages import blocks_of
+from ..._riccati.stages import each_block
+from ..qp import bounded_rows
 from .working_set import WorkingSet
 
 
@@ -27,8 +28,7 @@ def _find_seam(history: Floats2, last: int) -> int:
 def _is_ever_held(working: WorkingSet, r: int) -> bool:
     is_held = False
     for group in range(working.qp.stages.groups):
-        first, end = blocks_of(working.qp.stages, group)
-        for b in range(first, end):
+        for b in each_block(working.qp.stages, group):
             is_held |= any_lane(working.status[b, r] != 0.0)
     return is_held
 
@@ -37,8 +37,7 @@ def _is_ever_held(working: WorkingSet, r: int) -> bool:
 def shift_working_set(working: WorkingSet, has_history: bool) -> None:
     qp, stages = working.qp, working.qp.stages
     status, mu, place = working.status.by_lane, working.point.mu.by_lane, stages.place
-    for k in range(qp.bounded_count):
-        r = qp.bounded[k]
+    for r in bounded_rows(qp):
         history, had_history = working.history[r], has_history and working.was_held[r] != 0
         working.was_held[r] = _is_ever_held(working, r)
         if not working.was_held[r]:

@@ -2,27 +2,24 @@
 
 import math
 
-import numpy as np
-
 from ..._jit.kernel import inline, kernel
-from ..._jit.record import Record, vecs, zeros
-from ..._jit.tally import new_tallies, tally_in
+from ..._jit.record import Record, shape
+from ..._jit.tally import tallies_of, tally_in
 from ..._jit.team import parallel_for
 from ..._jit.vector import Vec, any_lane, count_lanes, lane_max, maximum, minimum, splat, where
 from ..._jit.views import Floats2, Floats3, Ints, Vecs2
 from ..._riccati.engine import Engine
-from ..._riccati.stages import block_count, blocks_of
+from ..._riccati.stages import each_block
 from ..equality.newton import EqualityQp, new_equality_qp, pose_group, take_newton_step
-from ..equality.refinement import Refinement, new_refinement, refine
+from ..equality.refinement import Refinement, refine
 from ..optimality.acceptance import aim_of
 from ..optimality.iterate import Iterate, new_iterate, push_row, tally_of
 from ..optimality.residuals import check, clip_inputs, judge_bounds
 from ..optimality.scales import least_force
-from ..qp import Qp, bounded_in, bounds_of, is_input, penalties_of
+from ..qp import Qp, bounded_in, bounded_rows, bounds_of, is_input, penalties_of
 
 KEEP, CLEAR, TAKE_ALL, TAKE_DROPS, TAKE_ANCHOR, DROP_BLOCKING = range(6)
 _TRUSTED = 1e-4  # the equations' error, as a share of the largest fault, at which the faults can be believed
-_MOST_CONJUGATE_STEPS = 12  # about the cost of three factorisations
 _LOCAL_MARGIN = 10.0  # times the aim: what a fault may be in the user's units, and still be well below `tol`
 
 
@@ -43,15 +40,15 @@ class WorkingSet(Record):
     point: Iterate
     qp: Qp
     status: Vecs2  # that of `eqp`
-    proposal: Vecs2  # the status that the last solution asks for
-    anchor_proposal: Vecs2  # the safeguard's best set, with its violated bounds added
-    anchor_mu: Vecs2
-    history: Floats3  # [row, 0 or 1, stage]: the last two sets that were shifted
-    was_held: Ints  # [row]: whether the last of them held it at all; if not, it is not recorded
-    tallies: Floats2
+    proposal: Vecs2 = shape("block", "row")  # the status that the last solution asks for
+    anchor_proposal: Vecs2 = shape("block", "row")  # the safeguard's best set, with its violated bounds added
+    anchor_mu: Vecs2 = shape("block", "row")
+    history: Floats3 = shape("row", 2, "stage")  # the last two sets that were shifted
+    was_held: Ints = shape("row")  # whether the last of them held it at all; if not, it is not recorded
+    tallies: Floats2 = tallies_of(SetTally)
     move: int  # how the next iteration gets its set
     ratio: float  # for DROP_BLOCKING
-    keep_mu: int  # whether the multipliers are worth starting from
+    is_usable: int  # whether the last solution is accurate enough to go on from
     drops: int  # what the last test found
     changes: int
     general_changes: int  # ... in rows that are not inputs
@@ -59,19 +56,9 @@ class WorkingSet(Record):
 
 
 def new_working_set(qp: Qp, engine: Engine) -> WorkingSet:
-    stages, eqp = qp.stages, new_equality_qp(new_iterate(qp), engine)
-    blocks, rows = block_count(stages), stages.nx + stages.nu + stages.ng
-    return WorkingSet(
-        eqp=eqp,
-        refinement=new_refinement(eqp, _MOST_CONJUGATE_STEPS),
-        point=eqp.point,
-        qp=qp,
-        status=eqp.status,
-        history=zeros(rows, 2, stages.count),
-        was_held=zeros(rows, dtype=np.int64),
-        tallies=new_tallies(SetTally, stages.groups),
-        **{name: vecs(blocks, rows) for name in ("proposal", "anchor_proposal", "anchor_mu")},
-    )
+    eqp = new_equality_qp(new_iterate(qp), engine)
+    refinement = Refinement(qp.stages.lengths, eqp=eqp)
+    return WorkingSet(qp.stages.lengths, eqp=eqp, refinement=refinement, point=eqp.point, qp=qp, status=eqp.status)
 
 
 @inline
@@ -95,9 +82,8 @@ def _next_status(working: WorkingSet, b: int, r: int) -> Vec:
         status = working.anchor_proposal[b, r]
     elif move == DROP_BLOCKING:
         proposal = working.proposal[b, r]  # a soft row passes its kink without a ratio test
-        status = where(
-            blocking_ratio(working, b, r) <= working.ratio, 0.0, where(status * proposal == 0.0, status, proposal)
-        )
+        is_blocking = blocking_ratio(working, b, r) <= working.ratio
+        status = where(is_blocking, 0.0, where(status * proposal == 0.0, status, proposal))
         anchor = working.anchor_mu[b, r]
         working.anchor_mu[b, r] = where(status == 0.0, 0.0, anchor + working.ratio * (working.point.mu[b, r] - anchor))
     return status
@@ -107,23 +93,19 @@ def _next_status(working: WorkingSet, b: int, r: int) -> Vec:
 def take_next_set(working: WorkingSet, group: int) -> None:
     """Make the move, fit the set to today's bounds, and give the multipliers what their statuses fix."""
     qp, point = working.qp, working.point
-    first, end = blocks_of(qp.stages, group)
-    for b in range(first, end):
-        for k in range(bounded_in(qp, b)):
-            r = qp.bounded[k]
+    for b in each_block(qp.stages, group):
+        for r in bounded_in(qp, b):
             status = _next_status(working, b, r)
             lower, upper = bounds_of(qp, b, r)
             if not any_lane((status != 0.0) | (point.mu[b, r] != 0.0) | (lower == upper)):
                 working.status[b, r] = 0.0
                 continue
             l1, l2, soft = penalties_of(qp, b, r)
-            side = where(
-                (status > 0.0) & (lower > -math.inf), 1.0, where((status < 0.0) & (upper < math.inf), -1.0, 0.0)
-            )
+            side = where(abs(where(status > 0.0, lower, upper)) < math.inf, minimum(maximum(status, -1.0), 1.0), 0.0)
             beyond = soft & ((abs(status) == 2.0) | (l1 == 0.0))
             working.status[b, r] = status = where(beyond, 2.0 * side, where((lower == upper) & ~soft, 1.0, side))
             old = point.mu[b, r]
-            mu = where(status == 0.0, 0.0, old) if working.keep_mu else splat(0.0)
+            mu = where(status == 0.0, 0.0, old) if working.is_usable else splat(0.0)
             point.mu[b, r] = mu = where(beyond & ((l2 == 0.0) | (side * mu < l1)), side * l1, mu)
             if not working.eqp.from_zero and any_lane(mu != old):
                 push_row(qp.stages, b, r, mu - old)
@@ -141,11 +123,10 @@ def _test_group(working: WorkingSet, group: int) -> None:
     qp, point, scales = working.qp, working.point, working.point.scales
     adds = drops = general_changes = 0
     worst_fault = splat(0.0)
-    first, end = blocks_of(qp.stages, group)
-    for k in range(qp.bounded_count):
-        r, changes_before = qp.bounded[k], adds + drops
+    for r in bounded_rows(qp):
+        changes_before = adds + drops
         resolution, dual = scales.resolution[r], min(least_force(scales, r), _LOCAL_MARGIN * scales.dual[r])
-        for b in range(first, end):
+        for b in each_block(qp.stages, group):
             status, value = working.status[b, r], point.value[b, r]
             lower, upper = bounds_of(qp, b, r)
             free, side, excess = status == 0.0, where(status > 0.0, 1.0, -1.0), maximum(lower - value, value - upper)
@@ -197,8 +178,8 @@ def solve_working_set(working: WorkingSet) -> None:
             break
         test_bounds(working)
     # What contradictory rows or an overflow have left is no point to go on from.
-    working.keep_mu = eqp.error < _TRUSTED
-    eqp.from_zero = 1 - working.keep_mu
+    working.is_usable = eqp.error < _TRUSTED
+    eqp.from_zero = 1 - working.is_usable
 
 
 @kernel
@@ -206,10 +187,8 @@ def _tidy_group(working: WorkingSet, group: int) -> None:
     """Put inputs inside their bounds, and drop multipliers that rounding gave the wrong sign."""
     qp, point = working.qp, working.point
     clip_inputs(point, group)
-    first, end = blocks_of(qp.stages, group)
-    for b in range(first, end):
-        for k in range(bounded_in(qp, b)):
-            r = qp.bounded[k]
+    for b in each_block(qp.stages, group):
+        for r in bounded_in(qp, b):
             if any_lane(working.status[b, r] * point.mu[b, r] < 0.0):
                 lower, upper = bounds_of(qp, b, r)
                 wrong = (working.status[b, r] * point.mu[b, r] < 0.0) & (lower != upper)

@@ -7,17 +7,15 @@ m_i · m_j. A Vec of rows shares one pass. All of it holds until the factors cha
 
 import math
 
-import numpy as np
-
 from ..._jit.kernel import inline, kernel
-from ..._jit.record import Record, vecs, zeros
+from ..._jit.record import Record, shape
 from ..._jit.vector import LANES, LOG_LANES
 from ..._jit.views import Ints, Vecs, Vecs2
 from ..._linalg.products import FULL, ROW_WIDTH, row_matmul, vecmat, vecs_for
+from ..._linalg.sparse import columns_in
 from ..._linalg.transpose import rows_to_lanes
 from ..._riccati.serial import Serial
 from ..._riccati.stage_arrays import at_block
-from ..._riccati.stages import block_count
 
 _PASS_OVERHEAD = 60  # of one stage of a backward pass, in multiply-adds of Vecs
 
@@ -27,31 +25,21 @@ class Candidates(Record):
     capacity: int
     count: int
     ready: int  # how many of them have their entries in `gram`
-    stage: Ints
-    row: Ints
-    offset: Ints  # of its double in an array [block, row]
-    depth: Ints  # [Vec]: how many inputs its candidates pull on; later ones do not reach their stages
-    is_listed: Vecs2  # [block, row]
-    responses: Vecs2  # [stage and input, candidate]
-    gram: Vecs2  # [candidate, candidate]
-    gradient: Vecs2  # scratch: [0 or 1, z]
+    stage: Ints = shape("candidate")
+    row: Ints = shape("candidate")
+    offset: Ints = shape("candidate")  # of its double in an array [block, row]
+    depth: Ints = shape("vec")  # how many inputs its candidates pull on; later ones do not reach their stages
+    is_listed: Vecs2 = shape("block", "row")
+    responses: Vecs2 = shape("input", "vec")
+    gram: Vecs2 = shape("candidate", "vec")
+    gradient: Vecs2 = shape(2, "z")  # scratch
 
 
 def new_candidates(serial: Serial, capacity: int) -> Candidates:
     stages, width = serial.stages, (capacity // LANES) | 1  # an odd stride spreads over the cache
-    nz, used = stages.nx + stages.nu, capacity > 0
-    return Candidates(
-        serial=serial,
-        capacity=capacity,
-        stage=zeros(capacity, dtype=np.int64),
-        row=zeros(capacity, dtype=np.int64),
-        offset=zeros(capacity, dtype=np.int64),
-        depth=zeros(width, dtype=np.int64),
-        is_listed=vecs(block_count(stages) * used, nz + stages.ng),
-        responses=vecs(stages.count * stages.nu * used, width),
-        gram=vecs(capacity, width),
-        gradient=vecs(2, nz),
-    )
+    lengths = dict(candidate=capacity, vec=width, input=capacity and stages.count * stages.nu)
+    lengths = stages.lengths | lengths | dict(block=capacity and stages.blocks)
+    return Candidates(lengths, serial=serial, capacity=capacity)
 
 
 @inline
@@ -84,13 +72,12 @@ def add_candidate(candidates: Candidates, stage: int, row: int) -> None:
 @inline
 def _add_normal(candidates: Candidates, i: int, gradient: Vecs) -> None:
     stages, own_lane = candidates.serial.stages, i & (LANES - 1)
-    nz, (b, r, lane) = stages.nx + stages.nu, place_of(candidates, i)
+    nz, (b, r, lane) = stages.nz, place_of(candidates, i)
     if r < nz:
         gradient.by_lane[r, own_lane] += 1.0
     else:
-        normal, in_row = at_block(stages.rows.matrix, b).by_lane[r - nz, :, lane], stages.rows.pattern.in_row[r - nz]
-        for k in range(1, in_row[0] + 1):
-            gradient.by_lane[in_row[k], own_lane] += normal[in_row[k]]
+        for j in columns_in(stages.rows.pattern, r - nz):
+            gradient.by_lane[j, own_lane] += at_block(stages.rows.matrix, b).by_lane[r - nz, j, lane]
 
 
 @inline
@@ -124,14 +111,12 @@ def complete_gram(candidates: Candidates) -> None:
     responses, gram, depth = candidates.responses, candidates.gram, candidates.depth
     for v in range(candidates.ready >> LOG_LANES, vecs_for(candidates.count) * (candidates.ready < candidates.count)):
         _find_responses(candidates, v)
-        first = LANES * v
+        first, own = LANES * v, responses.scalars[:, LANES * v :].T
         for w in range(0, v + 1, ROW_WIDTH):
             width, shared = min(ROW_WIDTH, v + 1 - w), 0
             for k in range(w, w + width):
                 shared = max(shared, min(depth[k], depth[v]))
-            row_matmul(
-                gram[first:, w:], None, responses.scalars[:, first:].T, responses[:, w:], LANES, width, shared, FULL
-            )
+            row_matmul(gram[first:, w:], None, own, responses[:, w:], LANES, width, shared, FULL)
         rows_to_lanes(gram[:, v], gram[first:], first, LANES)
     candidates.ready = candidates.count
 
@@ -143,4 +128,4 @@ def gram_effort(candidates: Candidates) -> int:
     for i in range(candidates.ready, candidates.count):
         passes += candidates.stage[i] + 1
     partners = candidates.ready + (candidates.count - candidates.ready) // 3  # a pair ends with its earlier row
-    return (passes * (_PASS_OVERHEAD + (stages.nx + stages.nu) ** 2 + stages.nu * partners)) >> LOG_LANES
+    return (passes * (_PASS_OVERHEAD + (stages.nz) ** 2 + stages.nu * partners)) >> LOG_LANES

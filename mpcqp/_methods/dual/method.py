@@ -8,13 +8,14 @@ the true values of its rows, which makes each pass a refinement of the last.
 import math
 
 from ..._jit.kernel import inline, kernel
-from ..._jit.record import Record, vecs
+from ..._jit.record import Record, shape
 from ..._jit.vector import LANES, any_lane, count_lanes, lane_max, lane_numbers, maximum, minimum, splat, where
 from ..._jit.views import Vecs, vecs_from
+from ..._linalg.ldl import new_ldl
 from ..._linalg.products import vecs_for
 from ..._riccati.engine import new_engine, newton_step
 from ..._riccati.rows import extend_to_rows
-from ..._riccati.stages import blocks_of, is_stale, mark_stale, stage_numbers, with_own_weights
+from ..._riccati.stages import blocks_of, each_block, is_stale, mark_stale, stage_numbers, with_own_weights
 from ..active_set.working_set import WorkingSet, take_next_set, tidy_and_judge
 from ..codes import CONVERGED, DECLINED, INACCURATE, RUNNING
 from ..equality.newton import (
@@ -50,12 +51,9 @@ from .small_qp import (
     interval_of,
     let_go,
     make_basic,
-    new_small_qp,
     solve_small_qp,
 )
 
-# Of the largest violation. Smaller ones wait for the next pass, since the Gram matrix is not exact to more digits.
-_RESOLVED_SHARE = 1e-6
 # Of the effort. Forces push other rows out of bounds, so a solve can cost several times what the first ones suggest.
 _GAMBLE = 1 / 8
 _PASSES = 25  # take as long as the interior-point method
@@ -73,8 +71,8 @@ class DualMethod(Record):
     effort: int  # about what the interior-point method would spend on a solve
     is_new: int  # whether the matrices are: then what this solve works out may serve no other
     has_new_bounds: int  # since it last read them
-    resolution: Vecs  # [candidate]: the scales of its row
-    primal: Vecs
+    resolution: Vecs = shape("vec")  # the scales of its row
+    primal: Vecs = shape("vec")
     passes: int
     idle_passes: int
     remainder: float  # what the last pass left to refine
@@ -85,9 +83,9 @@ def new_dual_method(working: WorkingSet, capacity: int, effort: int) -> DualMeth
     qp = working.qp
     free = new_equality_qp(working.point, new_engine(with_own_weights(qp.stages), [], qp.team))
     candidates = new_candidates(free.engine.serial, capacity)
-    small = new_small_qp(candidates.gram, capacity)
-    scales = dict(resolution=vecs(capacity // LANES), primal=vecs(capacity // LANES))
-    return DualMethod(working=working, qp=qp, free=free, candidates=candidates, small=small, effort=effort, **scales)
+    lengths = dict(candidate=capacity, vec=capacity // LANES)
+    small = SmallQp(lengths, gram=candidates.gram, ldl=new_ldl(capacity))
+    return DualMethod(lengths, working=working, qp=qp, free=free, candidates=candidates, small=small, effort=effort)
 
 
 @kernel
@@ -102,10 +100,8 @@ def _list_rows(dual: DualMethod, violated_too: bool) -> int:
     qp, candidates, point, missing = dual.qp, dual.candidates, dual.working.point, 0
     aim = aim_of(qp.tol)
     for group in range(qp.stages.groups):
-        first, end = blocks_of(qp.stages, group)
-        for b in range(first, end):
-            for k in range(bounded_in(qp, b)):
-                r = qp.bounded[k]
+        for b in each_block(qp.stages, group):
+            for r in bounded_in(qp, b):
                 wanted = dual.working.status[b, r] != 0.0
                 if violated_too:
                     lower, upper = bounds_of(qp, b, r)
@@ -208,7 +204,7 @@ def _trust_group(free: EqualityQp, group: int) -> None:
     """In place of `assess_group`: take a step's residuals to be zero."""
     stages = free.stages
     first, end = blocks_of(stages, group)
-    clear_rows(stages.gradient, first, end, stages.nx + stages.nu)
+    clear_rows(stages.gradient, first, end, stages.nz)
     clear_rows(stages.defect, first, end, stages.nx)
     for b in range(first, end):
         extend_to_rows(stages.rows, b, free.point.value[b])
@@ -240,10 +236,8 @@ def _take_step(dual: DualMethod, is_judged: bool) -> None:
 @kernel
 def _hold_equalities(dual: DualMethod, group: int) -> None:
     qp = dual.qp
-    first, end = blocks_of(qp.stages, group)
-    for b in range(first, end):
-        for k in range(bounded_in(qp, b)):
-            r = qp.bounded[k]
+    for b in each_block(qp.stages, group):
+        for r in bounded_in(qp, b):
             lower, upper = bounds_of(qp, b, r)
             dual.free.status[b, r] = where((lower == upper) & ~penalties_of(qp, b, r)[2], 1.0, 0.0)
 
@@ -345,7 +339,6 @@ def dual_iteration(dual: DualMethod) -> int:
         outcome = _verdict(dual) if may_be_last else RUNNING
         if outcome != RUNNING:
             return outcome
-    small.coarseness = max(_RESOLVED_SHARE * min(dual.worst_fault, 1.0) / aim_of(dual.qp.tol), 1.0)
     small.effort -= dual.effort // _PASSES
     steps = solve_small_qp(small)
     if steps < 0:

@@ -7,13 +7,11 @@ Each step takes in the most violated row, and lets go of those whose multipliers
 
 import math
 
-import numpy as np
-
 from ..._jit.kernel import inline, kernel
-from ..._jit.record import Record, vecs, zeros
+from ..._jit.record import Record, shape
 from ..._jit.vector import LANES, LOG_LANES, Vec, lane_max, lane_numbers, maximum, splat, where
 from ..._jit.views import Floats, Ints, Vecs, Vecs2, vecs_from
-from ..._linalg.ldl import Ldl, append_row, new_ldl, remove_row, solve_ldl
+from ..._linalg.ldl import Ldl, append_row, remove_row, solve_ldl
 from ..._linalg.products import vecs_for
 
 _DEPENDENT = 1e-13  # a pivot this small beside its diagonal is rounding: the basic rows span the row already
@@ -25,33 +23,25 @@ class SmallQp(Record):
     count: int
     gram: Vecs2
     ldl: Ldl  # of the basic rows' part of `gram`, plus their compliances
-    lower: Floats  # [candidate], like all down to `floor`
-    upper: Floats
-    l1: Floats
-    l2: Floats
-    margin: Floats  # the violation that counts
-    harmless: Floats  # ... and the one that is borne, if the basic rows leave no way to remove it
-    coarseness: float  # the margins that are not borne count this many times
-    status: Floats
-    is_basic: Floats
-    mu: Floats
-    settled_mu: Floats  # the μ that `value` belongs to
-    value: Vecs
-    floor: Vecs  # a value outside these two calls for a step
-    ceiling: Vecs
-    urgency: Vecs  # of a violation of one: the inverse root of the Gram matrix's diagonal
-    basic: Ints  # [position]: its candidate
-    compliance: Floats  # [position]
-    gap: Floats  # [position]: how far it is from its equation
-    step: Vecs  # [position]
+    lower: Floats = shape("candidate")
+    upper: Floats = shape("candidate")
+    l1: Floats = shape("candidate")
+    l2: Floats = shape("candidate")
+    margin: Floats = shape("candidate")  # the violation that counts
+    harmless: Floats = shape("candidate")  # ... and the one that is borne, if the basic rows leave no way to remove it
+    status: Floats = shape("candidate")
+    is_basic: Floats = shape("candidate")
+    mu: Floats = shape("candidate")
+    settled_mu: Floats = shape("candidate")  # the μ that `value` belongs to
+    value: Vecs = shape("vec")
+    floor: Vecs = shape("vec")  # a value outside these two calls for a step
+    ceiling: Vecs = shape("vec")
+    urgency: Vecs = shape("vec")  # of a violation of one: the inverse root of the Gram matrix's diagonal
+    basic: Ints = shape("candidate")  # these four go by position among the basic rows
+    compliance: Floats = shape("candidate")
+    gap: Floats = shape("candidate")  # how far it is from its equation
+    step: Vecs = shape("vec")
     effort: int  # multiply-adds of Vecs that are left
-
-
-def new_small_qp(gram: Vecs2, capacity: int) -> SmallQp:
-    kinds = {Floats: lambda: zeros(capacity), Ints: lambda: zeros(capacity, dtype=np.int64)}
-    kinds[Vecs] = lambda: vecs(capacity // LANES)
-    arrays = {name: kinds[hint]() for name, hint in SmallQp.__annotations__.items() if hint in kinds}
-    return SmallQp(gram=gram, ldl=new_ldl(capacity), **arrays)
 
 
 @inline
@@ -93,12 +83,9 @@ def interval_of(small: SmallQp, v: int) -> tuple[Vec, Vec]:
 @kernel
 def set_intervals(small: SmallQp, v: int) -> None:
     (floor, ceiling), margin = interval_of(small, v), vecs_from(small.margin)[v]
-    margin = where(margin == vecs_from(small.harmless)[v], margin, small.coarseness * margin)
     is_basic = vecs_from(small.is_basic)[v] != 0.0
-    small.floor[v], small.ceiling[v] = (
-        where(is_basic, -math.inf, floor - margin),
-        where(is_basic, math.inf, ceiling + margin),
-    )
+    small.floor[v] = where(is_basic, -math.inf, floor - margin)
+    small.ceiling[v] = where(is_basic, math.inf, ceiling + margin)
 
 
 @kernel
@@ -128,11 +115,8 @@ def let_go(small: SmallQp, position: int) -> None:
     size = small.ldl.size
     small.is_basic[small.basic[position]] = 0
     for k in range(position, size - 1):
-        small.basic[k], small.compliance[k], small.gap[k] = (
-            small.basic[k + 1],
-            small.compliance[k + 1],
-            small.gap[k + 1],
-        )
+        small.basic[k], small.compliance[k] = small.basic[k + 1], small.compliance[k + 1]
+        small.gap[k] = small.gap[k + 1]
     remove_row(small.ldl, position)
     small.effort -= size * (_OVERHEAD + size // LANES)
 
@@ -176,10 +160,8 @@ def _settle(small: SmallQp, is_dependent: bool) -> bool:
         let_go(small, blocker)
         set_intervals(small, i >> LOG_LANES)
         update_values(small, i, i)
-        is_dependent = is_dependent and i != last
-        is_dependent = (
-            is_dependent and small.ldl.pivots.scalars[size - 2] < 2.0 * _DEPENDENT * small.gram.scalars[last, last]
-        )
+        least_pivot = 2.0 * _DEPENDENT * small.gram.scalars[last, last]
+        is_dependent = is_dependent and i != last and small.ldl.pivots.scalars[size - 2] < least_pivot
     for k in range(small.ldl.size):
         small.gap[k] = 0.0
     for k in range(0, small.ldl.size, 2):

@@ -13,16 +13,14 @@ from ..._jit.team import parallel_for
 from ..._jit.vector import LANES, any_lane, lane_max, maximum, minimum, splat, where
 from ..._riccati.engine import use_tree
 from ..._riccati.stage_arrays import StageArray, at_block
-from ..._riccati.stages import blocks_in, blocks_of
+from ..._riccati.stages import blocks_of
 from ..codes import DEGENERATE, INACCURATE, SOLVED
 from ..optimality.acceptance import INPUT_ALLOWANCE, aim_of
 from ..optimality.iterate import Iterate, aim_start, clear_rows, new_iterate
 from ..optimality.scales import least_force
-from ..qp import bounds_of, is_input, penalties_of, row_total
+from ..qp import bounded_rows, bounds_of, is_input, penalties_of, row_total
 from .newton import PENALTY, EqualityQp, new_equality_qp, pose_group, set_curvature, take_newton_step
-from .refinement import Refinement, new_refinement, refine, remainder, step_on_gaps
-
-_MOST_CONJUGATE_STEPS = 100  # there is no other method to hand over to, so only a bound on the time
+from .refinement import Refinement, refine, remainder, step_on_gaps
 
 
 class Adjoint(Record):
@@ -37,20 +35,20 @@ def new_adjoint(solved: EqualityQp, loss: StageArray) -> Adjoint:
     qp = solved.qp
     # A derivative is often zero, so its errors are measured beside what the loss would do to free rows.
     point = new_iterate(qp, 1.0, linear=loss, drift=qp.nothing, x0=zeros(qp.stages.nx))
-    eqp = new_equality_qp(point, solved.engine, solved.penalty, offsets=0.0)
-    return Adjoint(eqp=eqp, refinement=new_refinement(eqp, _MOST_CONJUGATE_STEPS), point=point, loss=loss)
+    eqp = new_equality_qp(point, solved.engine, offsets=0.0, penalty=solved.penalty)
+    return Adjoint(eqp=eqp, refinement=Refinement(qp.stages.lengths, eqp=eqp), point=point, loss=loss)
 
 
 @inline
 def _take_loss(adjoint: Adjoint) -> float:
     """Divided by its largest entry, which is returned, since tolerances have floors and caps in the user's units."""
     stages, value, largest = adjoint.eqp.stages, adjoint.point.value, splat(0.0)
-    for b in range(blocks_in(stages)):
-        for i in range(stages.nx + stages.nu):
+    for b in range(stages.blocks):
+        for i in range(stages.nz):
             largest = maximum(abs(value[b, i]), largest)
     size = lane_max(largest) or 1.0
-    for b in range(blocks_in(stages) - 1, -1, -1):  # a group's extra block shares a slot with the one before it
-        for i in range(stages.nx + stages.nu):
+    for b in range(stages.blocks - 1, -1, -1):  # a group's extra block shares a slot with the one before it
+        for i in range(stages.nz):
             at_block(adjoint.loss, b)[0, i] = value[b, i] / size
     return size
 
@@ -62,8 +60,7 @@ def _hold_rows_on_bounds(eqp: EqualityQp, solution: Iterate, group: int) -> bool
     near = INPUT_ALLOWANCE * solution.errors.slackness + aim  # an interior iterate is only so close to its bounds
     first, end = blocks_of(qp.stages, group)
     clear_rows(eqp.status, first, end, row_total(qp))
-    for k in range(qp.bounded_count):
-        r = qp.bounded[k]
+    for r in bounded_rows(qp):
         for b in range(first, end):
             value, mu = solution.value[b, r], solution.mu[b, r]
             lower, upper = bounds_of(qp, b, r)
@@ -90,9 +87,9 @@ def _pose_group(adjoint: Adjoint, group: int) -> None:
 def _are_dependent(eqp: EqualityQp) -> bool:
     """Ask the held rows to move by arbitrary amounts. Independent ones do so in one step, but for 1/PENALTY."""
     qp, point, amount, is_asked, left = eqp.qp, eqp.point, 0.0, False, splat(0.0)
-    for b in range(blocks_in(qp.stages)):
-        for k in range(qp.bounded_count):
-            r, is_held = qp.bounded[k], abs(eqp.status[b, qp.bounded[k]]) == 1.0
+    for b in range(qp.stages.blocks):
+        for r in bounded_rows(qp):
+            is_held = abs(eqp.status[b, r]) == 1.0
             if not is_input(qp, r):
                 point.value[b, r], is_asked = 0.0, is_asked or any_lane(is_held)
                 for lane in range(LANES if any_lane(is_held) else 0):
@@ -102,9 +99,8 @@ def _are_dependent(eqp: EqualityQp) -> bool:
     if is_asked:
         aim_start(point, False)
         step_on_gaps(eqp)
-    for b in range(blocks_in(qp.stages) if is_asked else 0):
-        for k in range(qp.bounded_count):
-            r = qp.bounded[k]
+    for b in range(qp.stages.blocks if is_asked else 0):
+        for r in bounded_rows(qp):
             missed = abs(point.value[b, r] + qp.stages.step[b, r]) * math.sqrt(eqp.penalty[r])
             left = maximum(where(abs(eqp.status[b, r]) == 1.0, 0.0 if is_input(qp, r) else 1.0, 0.0) * missed, left)
     return lane_max(left) > 1.0 / math.sqrt(PENALTY)
@@ -137,12 +133,9 @@ def differentiate(adjoint: Adjoint, solution: Iterate) -> int:
         parallel_for(eqp.qp.team, _pose_group, adjoint, eqp.stages.groups)
         is_degenerate = _are_dependent(eqp)
     is_accurate = _solve(adjoint)
-    for array, rows in (
-        (point.value, row_total(eqp.qp)),
-        (point.mu, row_total(eqp.qp)),
-        (point.costate, eqp.stages.nx),
-    ):
-        for b in range(blocks_in(eqp.stages)):
-            for r in range(rows):
-                array[b, r] *= size
+    for b in range(eqp.stages.blocks):
+        for r in range(row_total(eqp.qp)):
+            point.value[b, r], point.mu[b, r] = size * point.value[b, r], size * point.mu[b, r]
+        for i in range(eqp.stages.nx):
+            point.costate[b, i] *= size
     return (SOLVED if is_accurate else INACCURATE) + DEGENERATE * is_degenerate

@@ -7,9 +7,9 @@ multiplier until the row holds to rounding; this also copes with rows that depen
 
 import math
 
+from ..._jit.iteration import leading
 from ..._jit.kernel import inline, kernel
-from ..._jit.record import Record, vecs, zeros
-from ..._jit.tally import lines_for, new_tallies, tally_in
+from ..._jit.record import Record, shape
 from ..._jit.team import parallel_for
 from ..._jit.vector import Vec, any_lane, lane_max, lane_sum, maximum, splat, where
 from ..._jit.views import Floats, Floats2, Vecs2
@@ -17,22 +17,15 @@ from ..._linalg.products import matvec, vecmat
 from ..._riccati.engine import Engine, newton_step
 from ..._riccati.rows import extend_to_rows
 from ..._riccati.stage_arrays import at_block
-from ..._riccati.stages import Stages, block_count, blocks_of, mark_stale, stage_numbers
+from ..._riccati.stages import Stages, blocks_of, each_block, mark_stale, stage_numbers
 from ..optimality.acceptance import judge_step
-from ..optimality.iterate import Iterate, add_step, aim_start, clear_rows, push_row
+from ..optimality.iterate import Iterate, add_step, aim_start, clear_rows, push_row, tally_of
 from ..optimality.residuals import evaluate_group, judge_equations, survey_group
 from ..optimality.scales import find_peaks, gather
-from ..qp import Qp, bounded_in, bounds_of, is_input, penalties_of, row_total
+from ..qp import Qp, bounded_in, bounded_rows, bounds_of, is_input, penalties_of, row_total
 
 # Times a row's typical curvature. Half the digits of a double go to holding it, and half stay for the rest.
 PENALTY = 1e8
-
-
-class EqualityTally(Record):
-    proximal_cost: float
-
-
-_tally_of = tally_in(EqualityTally)
 
 
 class EqualityQp(Record):
@@ -40,36 +33,22 @@ class EqualityQp(Record):
     qp: Qp
     engine: Engine
     stages: Stages  # the engine's
-    status: Vecs2  # [block, row]
-    penalty: Floats  # [row]
-    centre: Vecs2  # [block, z]: that of the proximal term, if there is one
+    status: Vecs2 = shape("block", "row")
+    penalty: Floats = shape("row")
+    centre: Vecs2 = shape("block", "z")  # that of the proximal term, if there is one
     offsets: float  # 1, or 0 to hold rows at zero in place of their bounds
     from_zero: int  # whether the next pose starts from z = λ = 0
     refinements: int  # steps since the pose, after the first
-    gaps: Floats2  # [group, row]: peaks of how far rows are from where they are held,
-    moves: Floats2  # and of the last step
-    tallies: Floats2
+    gaps: Floats2 = shape("group", "row")  # peaks of how far rows are from where they are held,
+    moves: Floats2 = shape("group", "z")  # and of the last step
     gap: float  # the largest of each, beside its row's scale
     move: float
     error: float  # of the equations, relative
 
 
-def new_equality_qp(point: Iterate, engine: Engine, penalty: Floats | None = None, offsets: float = 1.0) -> EqualityQp:
+def new_equality_qp(point: Iterate, engine: Engine, offsets: float = 1.0, **shared: Floats) -> EqualityQp:
     stages = engine.stages
-    blocks, nz, rows = block_count(stages), stages.nx + stages.nu, stages.nx + stages.nu + stages.ng
-    return EqualityQp(
-        point=point,
-        qp=point.qp,
-        engine=engine,
-        stages=stages,
-        status=vecs(blocks, rows),
-        penalty=zeros(rows) if penalty is None else penalty,
-        centre=vecs(blocks, nz),
-        offsets=offsets,
-        gaps=lines_for(stages.groups, rows),
-        moves=lines_for(stages.groups, nz),
-        tallies=new_tallies(EqualityTally, stages.groups),
-    )
+    return EqualityQp(stages.lengths, point=point, qp=point.qp, engine=engine, stages=stages, offsets=offsets, **shared)
 
 
 @kernel
@@ -77,7 +56,7 @@ def set_curvature(eqp: EqualityQp, proximal: float) -> None:
     """Tell the engine what curvature to expect, and how much of it to add to the inputs."""
     stages, units = eqp.stages, eqp.qp.units
     changed, stages.proximal = stages.proximal != proximal, proximal
-    for i in range(stages.nx + stages.nu):
+    for i in range(stages.nz):
         value = units.level * units.energy[i] * units.energy[i]
         changed, stages.curvature[i] = changed or stages.curvature[i] != value, value
     if changed:
@@ -109,14 +88,14 @@ def _pose_zero(eqp: EqualityQp, b: int) -> None:
     """The residuals where z and λ are zero."""
     stages, qp, point = eqp.stages, eqp.qp, eqp.point
     linear, drift = at_block(point.linear, b)[0], at_block(point.drift, b)[0]
-    for i in range(stages.nx + stages.nu):
+    for i in range(stages.nz):
         stages.gradient[b, i] = linear[i]
     for i in range(stages.nx):
         stages.defect[b, i] = drift[i]
-    for k in range(bounded_in(qp, b)):
-        if any_lane(point.mu[b, qp.bounded[k]] != 0.0):
-            push_row(stages, b, qp.bounded[k], point.mu[b, qp.bounded[k]])
-    for j in range(stages.nx, stages.nx + stages.nu if stages.proximal > 0.0 else 0):
+    for r in bounded_in(qp, b):
+        if any_lane(point.mu[b, r] != 0.0):
+            push_row(stages, b, r, point.mu[b, r])
+    for j in range(stages.nx, stages.nz if stages.proximal > 0.0 else 0):
         stages.gradient[b, j] -= stages.proximal * stages.curvature[j] * eqp.centre[b, j]
 
 
@@ -142,8 +121,7 @@ def pull_rows(eqp: EqualityQp, group: int) -> None:
     """Add the penalties' forces to the engine's gradient."""
     stages, qp = eqp.stages, eqp.qp
     first, end = blocks_of(stages, group)
-    for k in range(qp.bounded_count):
-        r = qp.bounded[k]
+    for r in bounded_rows(qp):
         for b in range(first, first if is_input(qp, r) else end):
             if any_lane(eqp.status[b, r] != 0.0):
                 push_row(stages, b, r, stages.weight[b, r] * gap_of(eqp, b, r))
@@ -167,8 +145,7 @@ def pose_group(eqp: EqualityQp, group: int) -> None:
         if qp.bounded_count > 0:
             _move_inputs(eqp, b)
         changed = splat(0.0) > 0.0
-        for k in range(bounded_in(qp, b)):
-            r = qp.bounded[k]
+        for r in bounded_in(qp, b):
             status, weight = eqp.status[b, r], splat(math.inf if is_input(qp, r) else eqp.penalty[r])
             if qp.is_soft[r]:
                 l2 = penalties_of(qp, b, r)[1]
@@ -188,8 +165,7 @@ def move_group(eqp: EqualityQp, group: int) -> None:
     first, end = blocks_of(stages, group)
     for b in range(first, first if qp.inputs_only else end):
         is_extended = False
-        for k in range(bounded_in(qp, b)):
-            r = qp.bounded[k]
+        for r in bounded_in(qp, b):
             if any_lane(eqp.status[b, r] != 0.0) and not is_input(qp, r):
                 if r >= stages.nx and not is_extended:
                     extend_to_rows(stages.rows, b, stages.step[b])
@@ -197,16 +173,15 @@ def move_group(eqp: EqualityQp, group: int) -> None:
                 eqp.point.mu[b, r] += stages.weight[b, r] * (gap_of(eqp, b, r) - stages.step[b, r])
     add_step(eqp.point, group, 1.0, 1.0)
     if eqp.refinements > 0:
-        find_peaks(eqp.moves[group], stages.step, first, end, stages.nx + stages.nu)
+        find_peaks(eqp.moves[group], stages.step, first, end, stages.nz)
 
 
 @inline
 def _recover_multipliers(eqp: EqualityQp, group: int) -> None:
     """Algorithm 3: a fixed input's μ is what makes its own row stationary. A proximal term counts as cost."""
     stages, point, cost = eqp.stages, eqp.point, splat(0.0)
-    first, end = blocks_of(stages, group)
-    for b in range(first, end):
-        for j in range(stages.nx, stages.nx + stages.nu):
+    for b in each_block(stages, group):
+        for j in range(stages.nx, stages.nz):
             residual, is_fixed = stages.gradient[b, j], eqp.status[b, j] != 0.0
             if stages.proximal > 0.0:
                 offset = point.value[b, j] - eqp.centre[b, j]
@@ -214,7 +189,7 @@ def _recover_multipliers(eqp: EqualityQp, group: int) -> None:
                 residual, cost = residual + force, cost + 0.5 * force * offset
             point.mu[b, j] += where(is_fixed, residual, 0.0)
             stages.gradient[b, j] = where(is_fixed, 0.0, residual)
-    _tally_of(eqp.tallies[group]).proximal_cost = lane_sum(cost)
+    tally_of(point.tallies[group]).cost += lane_sum(cost)
 
 
 @kernel
@@ -224,10 +199,9 @@ def assess_group(eqp: EqualityQp, group: int) -> None:
     if qp.bounded_count > 0 or eqp.stages.proximal > 0.0:
         _recover_multipliers(eqp, group)
     survey_group(eqp.point, group)
-    first, end = blocks_of(eqp.stages, group)
-    for k in range(0 if qp.inputs_only else qp.bounded_count):
-        r, gap = qp.bounded[k], splat(0.0)
-        for b in range(first, end):
+    for r in leading(qp.bounded, 0 if qp.inputs_only else qp.bounded_count):
+        gap = splat(0.0)
+        for b in each_block(eqp.stages, group):
             if any_lane(eqp.status[b, r] != 0.0):
                 gap = maximum(abs(gap_of(eqp, b, r)), gap)
         eqp.gaps[group, r] = lane_max(gap)
@@ -238,17 +212,15 @@ def judge_equality_qp(eqp: EqualityQp) -> None:
     """Once every group is assessed."""
     stages, qp, point, errors = eqp.stages, eqp.qp, eqp.point, eqp.point.errors
     judge_equations(point)
-    for group in range(stages.groups if stages.proximal > 0.0 else 0):
-        errors.objective += _tally_of(eqp.tallies[group]).proximal_cost
     eqp.gap, eqp.move, errors.step = 0.0, math.inf, math.inf
     if not qp.inputs_only:
         gaps = gather(eqp.gaps, stages.groups, row_total(qp))
-        for k in range(qp.bounded_count):
-            eqp.gap = max(eqp.gap, gaps[qp.bounded[k]] / point.scales.resolution[qp.bounded[k]])
+        for r in bounded_rows(qp):
+            eqp.gap = max(eqp.gap, gaps[r] / point.scales.resolution[r])
     if eqp.refinements > 0:
         judge_step(point, eqp.moves, eqp.penalty)
         eqp.move = 0.0
-        for j in range(stages.nx, stages.nx + stages.nu):
+        for j in range(stages.nx, stages.nz):
             eqp.move = max(eqp.move, eqp.moves[0, j] / point.scales.resolution[j])
     eqp.error = max(errors.residual, eqp.gap)
 
@@ -273,12 +245,11 @@ def take_newton_step(eqp: EqualityQp, refinements: int) -> None:
 def forget_rows(eqp: EqualityQp, group: int) -> None:
     """After the list of bounded rows changed: clear what the rows outside it still carry."""
     stages, qp, k = eqp.stages, eqp.qp, 0
-    first, end = blocks_of(stages, group)
     for r in range(row_total(qp)):
         if k < qp.bounded_count and qp.bounded[k] == r:
             k += 1
             continue
-        for b in range(first, end):
+        for b in each_block(stages, group):
             if any_lane(stages.weight[b, r] != 0.0):
                 stages.stale[group, 0] = stages.count
             stages.weight[b, r] = eqp.point.mu[b, r] = eqp.status[b, r] = 0.0

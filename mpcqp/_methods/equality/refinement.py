@@ -8,41 +8,31 @@ penalties that pull against each other. Conjugate gradients on the multipliers t
 import math
 
 from ..._jit.kernel import inline, kernel
-from ..._jit.record import Record, vecs
+from ..._jit.record import Record, shape
 from ..._jit.team import parallel_for
 from ..._jit.vector import lane_sum, splat, where
 from ..._jit.views import Vecs2
 from ..._riccati.engine import newton_step
 from ..._riccati.rows import extend_to_rows
-from ..._riccati.stages import block_count, blocks_of
+from ..._riccati.stages import blocks_of
 from ..optimality.acceptance import aim_of
 from ..optimality.iterate import aim_start, clear_rows
 from ..qp import bounded_in, is_input, penalties_of, row_total
 from .newton import PENALTY, EqualityQp, assess_group, gap_of, judge_equality_qp, pull_rows, take_newton_step
 
-_MOST_REFINEMENTS = 10  # each gains a digit at least, or it is the last
+_MOST_CONJUGATE_STEPS = 100  # only a bound on the time: they end when they stop gaining
 # Of the aim. Rows are held to rounding, because nearly dependent ones turn a small gap into a large error in u.
 _GAP_SHARE = 1e-4
-_SLOW = 0.1  # a plain step that leaves this share of the gap calls for conjugate ones
-_CONJUGATE_GAIN = 1e-16  # of the squared gap: eight digits, which is all that one factorisation holds
 
 
 class Refinement(Record):
     eqp: EqualityQp
-    most_conjugate_steps: int
     conjugate_steps: int  # since the pose
     last_gap: float
     last_remainder: float
-    value: Vecs2  # the direction of search
-    mu: Vecs2
-    costate: Vecs2
-
-
-def new_refinement(eqp: EqualityQp, most_conjugate_steps: int) -> Refinement:
-    stages = eqp.stages
-    blocks, rows = block_count(stages), stages.nx + stages.nu + stages.ng
-    direction = dict(value=vecs(blocks, rows), mu=vecs(blocks, rows), costate=vecs(blocks, stages.nx))
-    return Refinement(eqp=eqp, most_conjugate_steps=most_conjugate_steps, **direction)
+    value: Vecs2 = shape("block", "row")  # the direction of search
+    mu: Vecs2 = shape("block", "row")
+    costate: Vecs2 = shape("block", "x")
 
 
 @inline
@@ -57,7 +47,7 @@ def step_on_gaps(eqp: EqualityQp) -> float:
     stages, qp, ascent = eqp.stages, eqp.qp, splat(0.0)
     for group in range(stages.groups):
         first, end = blocks_of(stages, group)
-        clear_rows(stages.gradient, first, end, stages.nx + stages.nu)
+        clear_rows(stages.gradient, first, end, stages.nz)
         clear_rows(stages.defect, first, end, stages.nx)
         pull_rows(eqp, group)
     newton_step(eqp.engine)
@@ -65,8 +55,7 @@ def step_on_gaps(eqp: EqualityQp) -> float:
         first, end = blocks_of(stages, group)
         for b in range(first, end):
             extend_to_rows(stages.rows, b, stages.step[b])
-            for k in range(bounded_in(qp, b)):
-                r = qp.bounded[k]
+            for r in bounded_in(qp, b):
                 if not is_input(qp, r):
                     gap = gap_of(eqp, b, r)
                     ascent += gap * stages.weight[b, r] * (gap - stages.step[b, r])
@@ -85,13 +74,12 @@ def _turn_direction(refinement: Refinement, carried: float) -> float:
             clear_rows(refinement.mu, first, end, row_total(qp))
             clear_rows(refinement.costate, first, end + 1, stages.nx)
         for b in range(first, end + 1):
-            for r in range(stages.nx + stages.nu + stages.rows.count[b] if b < end else stages.nx):
+            for r in range(stages.nz + stages.rows.count[b] if b < end else stages.nx):
                 refinement.value[b, r] = stages.step[b, r] + carried * refinement.value[b, r]
             for i in range(stages.nx):
                 refinement.costate[b, i] = stages.costate[b, i] + carried * refinement.costate[b, i]
-            for k in range(bounded_in(qp, b) if b < end else 0):
-                r = qp.bounded[k]
-                if not is_input(qp, r):
+            for r in bounded_in(qp, b):
+                if b < end and not is_input(qp, r):
                     mu = stages.weight[b, r] * (gap_of(eqp, b, r) - stages.step[b, r]) + carried * refinement.mu[b, r]
                     l2 = penalties_of(qp, b, r)[1]
                     give = where((abs(eqp.status[b, r]) == 2.0) & (l2 > 0.0), mu / l2, 0.0)
@@ -113,15 +101,15 @@ def _close_gaps(refinement: Refinement) -> None:
     stages, rows = eqp.stages, row_total(eqp.qp)
     first_ascent = last_ascent = 0.0
     aim_start(point, False)
-    while refinement.conjugate_steps < refinement.most_conjugate_steps:
+    while refinement.conjugate_steps < _MOST_CONJUGATE_STEPS:
         refinement.conjugate_steps += 1
         ascent = step_on_gaps(eqp)
         first_ascent = max(first_ascent, ascent)
-        if not ascent > _CONJUGATE_GAIN * first_ascent:
+        if not ascent > first_ascent / PENALTY**2:  # one factorisation holds no more digits
             break
         length = ascent / _turn_direction(refinement, ascent / last_ascent if last_ascent > 0.0 else 0.0)
         if not 0.0 < length < PENALTY:  # no curvature within the digits of the step: the rows contradict each other
-            refinement.conjugate_steps = refinement.most_conjugate_steps
+            refinement.conjugate_steps = _MOST_CONJUGATE_STEPS
             break
         for group in range(stages.groups):
             first, end = blocks_of(stages, group)
@@ -135,15 +123,15 @@ def _close_gaps(refinement: Refinement) -> None:
 
 @kernel
 def refine(refinement: Refinement, is_final: bool) -> bool:
-    """Take one more step and say so, unless there is nothing to gain. Only a final set gets conjugate steps."""
+    """Take one more step and say so, unless the last did not halve the error. Only a final set gets conjugate ones."""
     eqp, aim = refinement.eqp, aim_of(refinement.eqp.qp.tol)
     if eqp.refinements == 0:
         refinement.conjugate_steps, refinement.last_gap, refinement.last_remainder = 0, math.inf, math.inf
     left = remainder(eqp)
-    if not aim < left < math.inf or eqp.error == math.inf or eqp.refinements == _MOST_REFINEMENTS:
+    if not aim < left < math.inf or eqp.error == math.inf:
         return False
-    is_slow = eqp.gap > max(_SLOW * refinement.last_gap, _GAP_SHARE * aim)
-    if is_final and is_slow and refinement.conjugate_steps < refinement.most_conjugate_steps:
+    is_slow = eqp.gap > max(0.5 * refinement.last_gap, _GAP_SHARE * aim)
+    if is_final and is_slow and refinement.conjugate_steps < _MOST_CONJUGATE_STEPS:
         _close_gaps(refinement)
         left = math.inf
     elif not left < 0.5 * refinement.last_remainder:

@@ -7,18 +7,16 @@ l1 + l2·excess = dual + excess_dual, and is kept positive by excess_dual where 
 
 import math
 
-import numpy as np
-
 from ..._jit.kernel import inline
-from ..._jit.record import Record, vecs, zeros
-from ..._jit.tally import lines_for, new_tallies, tally_in
+from ..._jit.record import Record, shape
+from ..._jit.tally import tallies_of, tally_in
 from ..._jit.vector import Vec, any_lane, splat
 from ..._jit.views import Floats, Floats2, Ints, Vecs
 from ..._riccati.engine import Engine
 from ..._riccati.stage_arrays import at_block
-from ..._riccati.stages import Stages, block_count
+from ..._riccati.stages import Stages
 from ..optimality.iterate import Iterate, new_iterate
-from ..qp import LOWER, UPPER, Qp, has_last_stage
+from ..qp import LOWER, UPPER, Qp, bounded_rows, has_last_stage
 
 EQUALITY, ABSENT = 0.0, -1.0
 """The slacks of sides that have none. An absent side's dual is zero."""
@@ -46,27 +44,27 @@ class Barrier(Record):
     stages: Stages
     sides: int
     running_sides: int  # ... without those of the terminal rows
-    side_row: Ints
-    side_sign: Floats
-    least_cap: Floats  # [row]: on a weight, for a multiplier of zero,
-    cap_per_dual: Floats  # and its growth with the multiplier, which lets a dual ray show
-    heaviest: Floats  # the most that its weight was in the last step
-    relaxation: Floats  # [row]: how far its bounds are widened, if they cannot quite be met
-    slack: Vecs  # [block * sides + side], like all down to the tallies
-    dual: Vecs
-    slack_step: Vecs
-    dual_step: Vecs
-    weight: Vecs
-    excess: Vecs
-    excess_dual: Vecs
-    excess_step: Vecs
-    excess_dual_step: Vecs
-    tallies: Floats2
-    widths: Floats2  # [group, row]: peaks of the room between two bounds,
-    violations: Floats2  # of what a point breaks them by,
-    distances: Floats2  # and of how far it is from them
-    moves: Floats2  # ... and of the last step
-    extent: Floats  # [row]: how far it may have to move
+    side_row: Ints = shape("side")
+    side_sign: Floats = shape("side")
+    least_cap: Floats = shape("row")  # on a weight, for a multiplier of zero,
+    cap_per_dual: Floats = shape("row")  # and its growth with the multiplier, which lets a dual ray show
+    heaviest: Floats = shape("row")  # the most that its weight was in the last step
+    relaxation: Floats = shape("row")  # how far its bounds are widened, if they cannot quite be met
+    slack: Vecs = shape("block_side")
+    dual: Vecs = shape("block_side")
+    slack_step: Vecs = shape("block_side")
+    dual_step: Vecs = shape("block_side")
+    weight: Vecs = shape("block_side")
+    excess: Vecs = shape("block_side")
+    excess_dual: Vecs = shape("block_side")
+    excess_step: Vecs = shape("block_side")
+    excess_dual_step: Vecs = shape("block_side")
+    tallies: Floats2 = tallies_of(BarrierTally)
+    widths: Floats2 = shape("group", "row")  # peaks of the room between two bounds,
+    violations: Floats2 = shape("group", "row")  # of what a point breaks them by,
+    distances: Floats2 = shape("group", "row")  # of how far it is from them,
+    moves: Floats2 = shape("group", "row")  # and of the last step
+    extent: Floats = shape("row")  # how far it may have to move
     cost_scale: float  # what that may cost at one stage
     pairs: int
     gap: float  # the mean of the products
@@ -76,36 +74,20 @@ class Barrier(Record):
     dual_length: float
     stiffening: float  # the cap on a weight, beside the row's typical curvature
     lag: float
-    residual: Floats  # [z]: the peaks of stationarity before the last step
+    residual: Floats = shape("row")  # the peaks of stationarity before the last step
 
 
 def new_barrier(qp: Qp, engine: Engine) -> Barrier:
-    stages = qp.stages
-    rows = stages.nx + stages.nu + stages.ng
-    arrays = {
-        name: vecs(2 * rows * block_count(stages)) for name, hint in Barrier.__annotations__.items() if hint is Vecs
-    }
-    peaks = {name: lines_for(stages.groups, rows) for name in ("widths", "violations", "distances", "moves")}
-    return Barrier(
-        point=new_iterate(qp),
-        qp=qp,
-        engine=engine,
-        stages=stages,
-        side_row=zeros(2 * rows, dtype=np.int64),
-        side_sign=zeros(2 * rows),
-        tallies=new_tallies(BarrierTally, stages.groups),
-        **{name: zeros(rows) for name in ("least_cap", "cap_per_dual", "extent", "residual", "heaviest", "relaxation")},
-        **arrays,
-        **peaks,
-    )
+    stages, sides = qp.stages, 2 * qp.stages.lengths["row"]
+    lengths = stages.lengths | dict(side=sides, block_side=stages.blocks * sides)
+    return Barrier(lengths, point=new_iterate(qp), qp=qp, engine=engine, stages=stages)
 
 
 @inline
 def list_sides(barrier: Barrier) -> None:
     qp = barrier.qp
     barrier.sides = barrier.running_sides = 0
-    for k in range(qp.bounded_count):
-        r = qp.bounded[k]
+    for r in bounded_rows(qp):
         for side in range(LOWER, UPPER + 1):
             finite = splat(0.0) > 0.0
             for slot in range(qp.bounds.slots):
@@ -113,7 +95,7 @@ def list_sides(barrier: Barrier) -> None:
             if any_lane(finite):
                 barrier.side_row[barrier.sides], barrier.side_sign[barrier.sides] = r, 1.0 if side == LOWER else -1.0
                 barrier.sides += 1
-                barrier.running_sides += k < qp.running_count
+                barrier.running_sides += r < qp.stages.nz + qp.stages.rows.running
 
 
 @inline

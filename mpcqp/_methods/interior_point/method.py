@@ -14,7 +14,7 @@ from ..optimality.acceptance import HARMLESS, error_of, judge_step
 from ..optimality.descent_ray import step_proves_unbounded
 from ..optimality.iterate import Iterate, clear_rows, copy_group
 from ..optimality.residuals import judge_bounds, judge_equations
-from ..qp import is_input, row_total
+from ..qp import bounded_rows, is_input, row_total
 from .barrier import Barrier, side_at, sides_in
 from .farkas import multipliers_prove_infeasible
 from .regularisation import balance_cap, start_regularisation
@@ -22,10 +22,8 @@ from .start import find_start, relax_bounds
 from .steps import predict_and_correct
 
 _SUSPECT = 1e3  # times the start's scales: an iterate beyond this is worth the cost of testing as a proof
-_FIRST_GUESS, _LONG_STEP = 1e-3, 0.9  # earlier guesses fail more often than they save an iteration
-_SLACKNESS_WEIGHT = 1e-2  # slackness is the root of an error, and a guess can bear 0.3 of it
-_EXACT = 1e-3  # times `tol`: slackness at which a finish has nothing to add
-_WORTH_KEEPING = 1e-3  # until the error is this small, the last iterate is as good as any
+_NEAR = 1e-3  # an error from which on an iterate is worth keeping, and its active set is worth a guess
+_LONG_STEP = 0.9  # after a shorter one, a guess fails more often than it saves an iteration
 _TREE_SHARE = 1e-2  # of the worst error: only the tree leaves so much in the dynamics, where it lacks the digits
 _DIVERGED = 1e9  # multipliers that have grown so far leave too few digits for any solution
 _PATIENCE = 20  # iterations that do not halve the error; a descent ray can take as many to show
@@ -47,7 +45,7 @@ def _start(interior: InteriorPointMethod) -> None:
     judge_equations(interior.barrier.point)
     judge_bounds(interior.barrier.point)
     start_regularisation(interior.barrier)
-    interior.least_error, interior.iterations_since_best, interior.guess_below = math.inf, 0, _FIRST_GUESS
+    interior.least_error, interior.iterations_since_best, interior.guess_below = math.inf, 0, _NEAR
 
 
 @inline
@@ -66,8 +64,7 @@ def _keep_group(interior: InteriorPointMethod, group: int) -> None:
 def _multiplier_growth(barrier: Barrier) -> float:
     """Of the state and mixed rows, beside the cost. They grow without limit if those rows cannot be met."""
     qp, largest = barrier.qp, 0.0
-    for k in range(qp.bounded_count):
-        r = qp.bounded[k]
+    for r in bounded_rows(qp):
         largest = max(largest, 0.0 if is_input(qp, r) else barrier.point.peaks.mu[0, r] * barrier.extent[r])
     return largest / barrier.cost_scale
 
@@ -76,35 +73,32 @@ def _multiplier_growth(barrier: Barrier) -> float:
 def _is_unbounded(interior: InteriorPointMethod) -> bool:
     """Worth testing once an input has gone far beyond its extent."""
     barrier, stages, is_suspect = interior.barrier, interior.barrier.stages, False
-    for j in range(stages.nx, stages.nx + stages.nu):
+    for j in range(stages.nx, stages.nz):
         is_suspect |= barrier.point.peaks.size[0, j] > _SUSPECT * barrier.extent[j]
     has_cost = barrier.point.linear.address == barrier.qp.linear.address
     return is_suspect and has_cost and step_proves_unbounded(interior.ray)
 
 
 @inline
-def _record_error(interior: InteriorPointMethod) -> float:
-    """The error that counts for "solved". The iterate is kept if it is the best so far."""
+def _keep_if_best(interior: InteriorPointMethod) -> None:
+    """By the error that counts for "solved"."""
     barrier = interior.barrier
-    for k in range(barrier.qp.bounded_count):
-        r = barrier.qp.bounded[k]
+    for r in bounded_rows(barrier.qp):
         barrier.heaviest[r] = barrier.least_cap[r] + barrier.cap_per_dual[r] * barrier.point.peaks.mu[0, r]
     judge_step(barrier.point, barrier.moves, barrier.heaviest)
     error = error_of(barrier.point)
     interior.iterations_since_best += 1
-    if error < min(interior.least_error, _WORTH_KEEPING):
+    if error < min(interior.least_error, _NEAR):
         interior.iterations_since_best *= error > 0.5 * interior.least_error
         interior.least_error, interior.best.errors.step = error, barrier.point.errors.step
         parallel_for(barrier.qp.team, _keep_group, interior, barrier.stages.groups)
-    return error
 
 
 @inline
 def _is_worth_a_guess(interior: InteriorPointMethod) -> bool:
     """The active set shows once the error is small and the steps are long. Each guess waits for two more digits."""
-    barrier, errors, tol = interior.barrier, interior.barrier.point.errors, interior.barrier.qp.tol
-    error = max(errors.residual, _SLACKNESS_WEIGHT * errors.slackness * errors.slackness)
-    is_settled = min(barrier.primal_length, barrier.dual_length) >= _LONG_STEP or errors.residual <= tol
+    barrier, error, tol = interior.barrier, interior.barrier.point.errors.residual, interior.barrier.qp.tol
+    is_settled = min(barrier.primal_length, barrier.dual_length) >= _LONG_STEP or error <= tol
     if not (is_settled and error <= interior.guess_below):
         return False
     interior.guess_below = 1e-2 * error if error > 1e-2 * tol else -1.0
@@ -132,8 +126,8 @@ def interior_point_iteration(interior: InteriorPointMethod) -> int:
     balance_cap(barrier, lag)
     if errors.dynamics > max(0.5 * dynamics, max(0.1 * tol, _TREE_SHARE * errors.residual)):
         use_tree(barrier.engine, False)
-    is_exact = _record_error(interior) <= tol and errors.slackness <= _EXACT * tol
-    if not is_exact and _is_worth_a_guess(interior):
+    _keep_if_best(interior)
+    if _is_worth_a_guess(interior):
         return NEARLY_CONVERGED
     if interior.least_error <= tol:
         return CONVERGED
@@ -150,10 +144,8 @@ def guess_statuses(barrier: Barrier, status: Vecs2, group: int) -> None:
             i, r, sign = side_at(barrier, b, k)
             guess = splat(sign)
             if barrier.qp.is_soft[r]:
-                grows = (
-                    barrier.excess_step[i] * barrier.excess_dual[i] > barrier.excess_dual_step[i] * barrier.excess[i]
-                )
-                guess = where(grows, 2.0 * sign, sign)
+                rise = barrier.excess_step[i] * barrier.excess_dual[i] - barrier.excess_dual_step[i] * barrier.excess[i]
+                guess = where(rise > 0.0, 2.0 * sign, sign)
             held = barrier.slack_step[i] * barrier.dual[i] < barrier.dual_step[i] * barrier.slack[i]
             status[b, r] = where(held & (sign * barrier.point.mu[b, r] > 0.0), guess, status[b, r])
 

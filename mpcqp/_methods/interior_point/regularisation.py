@@ -10,14 +10,13 @@ import math
 
 from ..._jit.kernel import inline, kernel
 from ..._jit.vector import lane_max, maximum, splat, where
-from ..._riccati.stages import blocks_of
-from ..qp import is_input
+from ..._riccati.stages import each_block
+from ..equality.newton import PENALTY
+from ..qp import bounded_rows, is_input
 from .barrier import ABSENT, Barrier, distance_of, side_at, sides_in
 
-# Times a row's typical curvature. The first takes half the digits of a double, and the last nearly all.
-_FIRST_CAP, _LEAST_CAP, _MOST_CAP = 1e8, 1e4, 1e14
-_RAISE, _LOWER = 100.0, 0.1  # lag is the commoner fault, and the cheaper one to overshoot
-_INPUT_CAP = 1e8  # times as high again: a weight on the diagonal of G does no harm, however large
+_LEAST_CAP, _MOST_CAP = 1e4, 1e14  # times a row's typical curvature; the last takes nearly all the digits of a double
+_CAP_FACTOR = 100.0  # for each change of the cap: with 10, it falls behind a gap that closes a hundredfold in a step
 _PROXIMAL = 1e-12  # of the typical curvature: clear of the pivots that count as singular, and no more
 _RELEVANT = 1e-3  # a residual below this share of the worst error is no reason to change the cap
 _LAG_SHARE = 0.1  # of its slack, a row may lag freely
@@ -25,8 +24,8 @@ _LAG_SHARE = 0.1  # of its slack, a row may lag freely
 
 @inline
 def start_regularisation(barrier: Barrier) -> None:
-    barrier.stiffening, barrier.lag = _FIRST_CAP, math.inf
-    for i in range(barrier.stages.nx + barrier.stages.nu):
+    barrier.stiffening, barrier.lag = PENALTY, math.inf
+    for i in range(barrier.stages.nz):
         barrier.residual[i] = math.inf
 
 
@@ -34,13 +33,13 @@ def start_regularisation(barrier: Barrier) -> None:
 def set_regularisation(barrier: Barrier) -> None:
     """The curvature to expect is the cost's, and the barrier's where no bound is near."""
     stages, units = barrier.stages, barrier.qp.units
-    for i in range(stages.nx + stages.nu):
+    for i in range(stages.nz):
         from_barrier = barrier.gap / (barrier.extent[i] * barrier.extent[i])
         stages.curvature[i] = units.quadratic * units.energy[i] * units.energy[i] + from_barrier
     stages.proximal = _PROXIMAL
-    for k in range(barrier.qp.bounded_count):
-        r = barrier.qp.bounded[k]
-        stiffening, extent = barrier.stiffening * (_INPUT_CAP if is_input(barrier.qp, r) else 1.0), barrier.extent[r]
+    for r in bounded_rows(barrier.qp):
+        # An input's weight lies on the diagonal of G, where it does no harm however large it is.
+        stiffening, extent = barrier.stiffening * (PENALTY if is_input(barrier.qp, r) else 1.0), barrier.extent[r]
         curvature = barrier.gap / (extent * extent) + units.level / (units.unit[r] * units.unit[r])
         barrier.least_cap[r], barrier.cap_per_dual[r] = stiffening * curvature, stiffening / extent
 
@@ -48,9 +47,8 @@ def set_regularisation(barrier: Barrier) -> None:
 @kernel
 def find_lag(barrier: Barrier, group: int) -> float:
     """How far the rows of a group are from their slacks, relatively."""
-    first, end = blocks_of(barrier.stages, group)
     lag = splat(0.0)
-    for b in range(first, end):
+    for b in each_block(barrier.stages, group):
         for k in range(sides_in(barrier, b)):
             i, r, sign = side_at(barrier, b, k)
             slack, distance = barrier.slack[i], distance_of(barrier, b, r, sign)
@@ -66,10 +64,11 @@ def balance_cap(barrier: Barrier, lag_before: float) -> None:
     point, length, noise = barrier.point, barrier.dual_length, 0.0
     lag = barrier.lag if barrier.lag > (1.0 - 0.5 * barrier.primal_length) * lag_before else 0.0
     is_linear = barrier.primal_length == length or not barrier.qp.units.quadratic
-    for i in range(barrier.stages.nx + barrier.stages.nu):
+    for i in range(barrier.stages.nz):
         residual = point.peaks.residual[0, i]
         if is_linear and residual > (1.0 - 0.5 * length) * barrier.residual[i]:
             noise = max(noise, residual / point.scales.dual[i])
         barrier.residual[i] = residual
     if max(lag, noise) > _RELEVANT * point.errors.residual:
-        barrier.stiffening = min(max(barrier.stiffening * (_RAISE if lag > noise else _LOWER), _LEAST_CAP), _MOST_CAP)
+        cap = barrier.stiffening * _CAP_FACTOR if lag > noise else barrier.stiffening / _CAP_FACTOR
+        barrier.stiffening = min(max(cap, _LEAST_CAP), _MOST_CAP)

@@ -12,9 +12,9 @@ from ..._jit.team import parallel_for
 from ..._jit.vector import count_lanes, lane_max, maximum, minimum, splat, sqrt, where
 from ..._riccati.engine import newton_step
 from ..._riccati.rows import extend_to_rows
-from ..._riccati.stages import blocks_of, mark_stale, stage_numbers
+from ..._riccati.stages import blocks_of, each_block, mark_stale, stage_numbers
 from ..optimality.iterate import add_step, aim_start, clear_group, clear_rows, push_row
-from ..optimality.residuals import evaluate_group, judge_equations, survey_group
+from ..optimality.residuals import examine_group, judge_equations
 from ..optimality.scales import NEGLIGIBLE, gather
 from ..qp import bounds_of, is_input, penalties_of, row_total
 from .barrier import ABSENT, EQUALITY, Barrier, barrier_tally_of, distance_of, list_sides, side_at, sides_in
@@ -29,20 +29,17 @@ _LEAST_ROOM = 1e-2  # of the extent, for a row that lies on its bound at every s
 @kernel
 def _survey_bounds(barrier: Barrier, group: int) -> None:
     qp, paid = barrier.qp, splat(0.0)
-    first, end = blocks_of(barrier.stages, group)
     for r in range(row_total(qp)):
         width = violation = distance = splat(0.0)
-        for b in range(first, end):
+        for b in each_block(barrier.stages, group):
             lower, upper = bounds_of(qp, b, r)
             l1, l2, soft = penalties_of(qp, b, r)
-            above, below = barrier.point.value[b, r] - lower, upper - barrier.point.value[b, r]
-            nearest = minimum(above, below)
-            excess = maximum(-nearest, 0.0)
+            nearest = minimum(barrier.point.value[b, r] - lower, upper - barrier.point.value[b, r])
+            excess, distance = maximum(-nearest, 0.0), maximum(where(nearest < math.inf, abs(nearest), 0.0), distance)
             if not qp.units.is_reached[r]:  # a penalty that no input can avoid does not bear on the others
                 excess = where(soft, 0.0, excess)
             width = maximum(where(upper - lower < math.inf, upper - lower, 0.0), width)
             violation, paid = maximum(excess, violation), maximum(excess * (l1 + l2 * excess), paid)
-            distance = maximum(where(nearest < math.inf, abs(nearest), 0.0), distance)
         barrier.widths[group, r], barrier.violations[group, r] = lane_max(width), lane_max(violation)
         barrier.distances[group, r] = lane_max(distance)
     barrier_tally_of(barrier.tallies[group]).penalty = lane_max(paid)
@@ -57,8 +54,7 @@ def _rest_group(barrier: Barrier, group: int) -> None:
     for b in range(first, end + 1):
         for i in range(stages.nx):
             point.value[b, i] = where(stage_numbers(stages, group, b) < stages.count, point.x0[i], 0.0)
-    evaluate_group(point, group)
-    survey_group(point, group)
+    examine_group(point, group)
     _survey_bounds(barrier, group)
 
 
@@ -66,7 +62,7 @@ def _rest_group(barrier: Barrier, group: int) -> None:
 def _find_extents(barrier: Barrier) -> None:
     """From what pulls the plant away from rest: the cost's slope, the dynamics and the bounds."""
     stages, units, peaks = barrier.stages, barrier.qp.units, barrier.point.peaks
-    nx, nz, rows, groups = stages.nx, stages.nx + stages.nu, row_total(barrier.qp), stages.groups
+    nx, nz, rows, groups = stages.nx, stages.nz, row_total(barrier.qp), stages.groups
     slope, defect = peaks.residual[0], peaks.defect[0]
     width, violation = gather(barrier.widths, groups, rows), gather(barrier.violations, groups, rows)
     size = 0.0  # in natural units
@@ -114,27 +110,25 @@ def _pose_springs(barrier: Barrier, group: int) -> None:
 @kernel
 def _follow_springs(barrier: Barrier, group: int) -> None:
     add_step(barrier.point, group, 1.0, 0.0)
-    first, end = blocks_of(barrier.stages, group)
-    for b in range(first, end):
+    for b in each_block(barrier.stages, group):
         extend_to_rows(barrier.stages.rows, b, barrier.point.value[b])
     _survey_bounds(barrier, group)
 
 
 @kernel
 def _centre_group(barrier: Barrier, group: int) -> None:
-    """Add each row's `distances[0]` to its slacks, and make every product `barrier.gap`."""
+    """Give the slacks room, and make every product `barrier.gap`."""
     qp, gap, pairs = barrier.qp, barrier.gap, 0
-    first, end = blocks_of(barrier.stages, group)
-    for b in range(first, end):
+    for b in each_block(barrier.stages, group):
         for k in range(sides_in(barrier, b)):
             i, r, sign = side_at(barrier, b, k)
             lower, upper = bounds_of(qp, b, r)
             l1, l2, soft = penalties_of(qp, b, r)
-            distance, is_equality = (
-                distance_of(barrier, b, r, sign),
-                (upper - lower + barrier.relaxation[r] == 0.0) & ~soft,
-            )
-            paired, slack = (distance < math.inf) & ~is_equality, maximum(distance, 0.0) + barrier.distances[0, r]
+            distance = distance_of(barrier, b, r, sign)
+            is_equality = (upper - lower + barrier.relaxation[r] == 0.0) & ~soft
+            reach = min(max(barrier.distances[0, r], _LEAST_ROOM * barrier.extent[r]), barrier.extent[r])
+            room = max(_VIOLATION_ROOM * barrier.violations[0, r], _DISTANCE_ROOM * reach)
+            paired, slack = (distance < math.inf) & ~is_equality, maximum(distance, 0.0) + room
             if qp.is_soft[r]:
                 # The spare excess at which the penalty's slope balances both barriers.
                 beyond = maximum(-distance, 0.0)
@@ -150,19 +144,6 @@ def _centre_group(barrier: Barrier, group: int) -> None:
             pairs += count_lanes(paired)
     barrier_tally_of(barrier.tallies[group]).pairs = pairs
     move_group(barrier, group)
-
-
-@inline
-def _find_gap(barrier: Barrier) -> None:
-    """Leaves in `distances[0]` the room that each row's slacks get."""
-    groups, rows = barrier.stages.groups, row_total(barrier.qp)
-    violation, room = gather(barrier.violations, groups, rows), gather(barrier.distances, groups, rows)
-    for r in range(rows):
-        extent = barrier.extent[r]
-        room[r] = max(_VIOLATION_ROOM * violation[r], _DISTANCE_ROOM * min(max(room[r], _LEAST_ROOM * extent), extent))
-    barrier.gap = _GAP_SHARE * barrier.cost_scale
-    for group in range(groups):
-        barrier.gap = max(barrier.gap, barrier_tally_of(barrier.tallies[group]).penalty)
 
 
 @kernel
@@ -182,7 +163,7 @@ def find_start(barrier: Barrier) -> None:
     parallel_for(team, _rest_group, barrier, stages.groups)
     judge_equations(barrier.point)
     _find_extents(barrier)
-    for i in range(stages.nx + stages.nu):
+    for i in range(stages.nz):
         stages.curvature[i] = units.quadratic * units.energy[i] * units.energy[i] + _spring(barrier, i)
     stages.proximal = _PROXIMAL
     parallel_for(team, _pose_springs, barrier, stages.groups)
@@ -190,7 +171,11 @@ def find_start(barrier: Barrier) -> None:
     aim_start(barrier.point, False)
     newton_step(barrier.engine)
     parallel_for(team, _follow_springs, barrier, stages.groups)
-    _find_gap(barrier)
+    gather(barrier.violations, stages.groups, row_total(barrier.qp))
+    gather(barrier.distances, stages.groups, row_total(barrier.qp))
+    barrier.gap = _GAP_SHARE * barrier.cost_scale
+    for group in range(stages.groups):
+        barrier.gap = max(barrier.gap, barrier_tally_of(barrier.tallies[group]).penalty)
     barrier.primal_length = barrier.dual_length = 0.0
     parallel_for(team, _centre_group, barrier, stages.groups)
     barrier.pairs = 0

@@ -12,9 +12,9 @@ from ..._jit.team import parallel_for
 from ..._jit.vector import Vec, lane_max, lane_sum, maximum, splat, where
 from ..._riccati.engine import newton_step
 from ..._riccati.rows import extend_to_rows
-from ..._riccati.stages import blocks_of, mark_stale
+from ..._riccati.stages import blocks_of, each_block, mark_stale
 from ..optimality.iterate import add_step, aim_start, clear_rows, push_row
-from ..optimality.residuals import evaluate_group, survey_group
+from ..optimality.residuals import examine_group
 from ..optimality.scales import find_peaks
 from ..qp import penalties_of, row_total
 from .barrier import ABSENT, Barrier, barrier_tally_of, distance_of, side_at, sides_in
@@ -72,14 +72,12 @@ def _pose_predictor(barrier: Barrier, group: int) -> None:
 def _pose_corrector(barrier: Barrier, group: int) -> None:
     """Aim the products at `barrier.target`, less the predictor's second-order terms."""
     stages, target, trust = barrier.stages, barrier.target, barrier.trust
-    first, end = blocks_of(stages, group)
-    for b in range(first, end):
+    for b in each_block(stages, group):
         for k in range(sides_in(barrier, b)):
             i, r, sign = side_at(barrier, b, k)
             slack, weight = barrier.slack[i], barrier.weight[i]
-            pull = where(
-                slack > 0.0, (target - trust * barrier.slack_step[i] * barrier.dual_step[i]) / barrier.dual[i], 0.0
-            )
+            aim = target - trust * barrier.slack_step[i] * barrier.dual_step[i]
+            pull = where(slack > 0.0, aim / barrier.dual[i], 0.0)
             barrier.slack_step[i] = pull - maximum(slack, 0.0)
             if barrier.qp.is_soft[r]:
                 give, _, slope_residual = _excess_compliance(barrier, b, i, r)
@@ -97,8 +95,7 @@ def _complete_group(barrier: Barrier, group: int) -> None:
     """Recover the eliminated steps, how far they can go, and the products along them."""
     stages = barrier.stages
     primal_shortening = dual_shortening = primal_slope = dual_slope = curvature = splat(0.0)
-    first, end = blocks_of(stages, group)
-    for b in range(first, end):
+    for b in each_block(stages, group):
         step = stages.step[b]
         extend_to_rows(stages.rows, b, step)
         for k in range(sides_in(barrier, b)):
@@ -122,10 +119,8 @@ def _complete_group(barrier: Barrier, group: int) -> None:
                 per_product = where(excess_dual > 0.0, 1.0 / (excess * excess_dual), 0.0)
                 primal_shortening = maximum(-excess_step * excess_dual * per_product, primal_shortening)
                 dual_shortening = maximum(-excess_dual_step * excess * per_product, dual_shortening)
-                primal_slope, dual_slope = (
-                    primal_slope + excess_dual * excess_step,
-                    dual_slope + excess * excess_dual_step,
-                )
+                primal_slope += excess_dual * excess_step
+                dual_slope += excess * excess_dual_step
                 curvature += excess_step * excess_dual_step
     tally = barrier_tally_of(barrier.tallies[group])
     tally.primal_shortening, tally.dual_shortening = lane_max(primal_shortening), lane_max(dual_shortening)
@@ -152,9 +147,8 @@ def move_group(barrier: Barrier, group: int) -> None:
                 barrier.excess[i] += primal_length * barrier.excess_step[i]
                 barrier.excess_dual[i] += dual_length * barrier.excess_dual_step[i]
                 products += barrier.excess[i] * barrier.excess_dual[i]
-    find_peaks(barrier.moves[group], barrier.stages.step, first, end, barrier.stages.nx + barrier.stages.nu)
-    evaluate_group(point, group)
-    survey_group(point, group)
+    find_peaks(barrier.moves[group], barrier.stages.step, first, end, barrier.stages.nz)
+    examine_group(point, group)
     tally = barrier_tally_of(barrier.tallies[group])
     tally.products, tally.lag = lane_sum(products), find_lag(barrier, group)
 

@@ -6,7 +6,7 @@ is estimated in two ways, and the smaller counts: from the residuals, and from t
 
 from ..._jit.kernel import inline, kernel
 from ..._jit.views import Floats, Floats2
-from ..qp import is_input
+from ..qp import bounded_rows, is_input
 from .iterate import Iterate
 from .scales import gather, typical_size
 
@@ -30,12 +30,11 @@ def judge_step(point: Iterate, moves: Floats2, weights: Floats) -> None:
     allowed for. Against that of regularisation, the residual must be near rounding too.
     """
     stages, qp, error, heaviest = point.stages, point.qp, 0.0, 0.0
-    move = gather(moves, stages.groups, stages.nx + stages.nu)
-    for j in range(stages.nx, stages.nx + stages.nu):
+    move = gather(moves, stages.groups, stages.nz)
+    for j in range(stages.nx, stages.nz):
         scale = point.scales.motion[j] + typical_size(point.scales, qp, j)
         error = max(error, max(abs(stages.step.by_lane[0, j, 0]), _LATER_SHARE * move[j]) / scale)
-    for k in range(qp.bounded_count):
-        r = qp.bounded[k]
+    for r in bounded_rows(qp):
         if point.peaks.mu[0, r] > 0.0 and not is_input(qp, r):
             heaviest = max(heaviest, weights[r] * qp.units.unit[r] * qp.units.unit[r] * qp.units.is_reached[r])
     error *= 1.0 + _SPURIOUS_CURVATURE * heaviest / qp.units.level

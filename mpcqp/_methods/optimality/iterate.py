@@ -1,14 +1,15 @@
 """A primal and dual point with what is known about it, and what the methods do to one."""
 
 from ..._jit.kernel import inline, kernel
-from ..._jit.record import Record, vecs
-from ..._jit.tally import new_tallies, tally_in
+from ..._jit.record import Record, shape
+from ..._jit.tally import tallies_of, tally_in
 from ..._jit.vector import Vec
 from ..._jit.views import Floats, Floats2, Vecs2
+from ..._linalg.sparse import columns_in
 from ..._riccati.stage_arrays import StageArray, at_block
-from ..._riccati.stages import Stages, block_count, blocks_of
+from ..._riccati.stages import Stages, blocks_of
 from ..qp import Qp, row_total
-from .scales import LEAST_SIZE, Peaks, Scales, new_peaks, new_scales
+from .scales import LEAST_SIZE, Peaks, Scales
 
 
 class Errors(Record):
@@ -50,30 +51,19 @@ class Iterate(Record):
     linear: StageArray  # these three are the model's, unless another problem with its matrices is being solved
     drift: StageArray
     x0: Floats
-    value: Vecs2  # [block, row]
-    mu: Vecs2  # [block, row]
-    costate: Vecs2  # [block, x]
+    value: Vecs2 = shape("block", "row")
+    mu: Vecs2 = shape("block", "row")
+    costate: Vecs2 = shape("block", "x")
     peaks: Peaks
     scales: Scales
     errors: Errors
-    tallies: Floats2
+    tallies: Floats2 = tallies_of(KktTally)
 
 
 def new_iterate(qp: Qp, least_size: float = LEAST_SIZE, **other_problem: object) -> Iterate:
-    stages = qp.stages
-    blocks, rows = block_count(stages), stages.nx + stages.nu + stages.ng
-    return Iterate(
-        qp=qp,
-        stages=stages,
-        value=vecs(blocks, rows),
-        mu=vecs(blocks, rows),
-        costate=vecs(blocks, stages.nx),
-        peaks=new_peaks(stages.groups, rows),
-        scales=new_scales(rows, least_size),
-        errors=Errors(),
-        tallies=new_tallies(KktTally, stages.groups),
-        **dict(linear=qp.linear, drift=qp.drift, x0=qp.x0) | other_problem,
-    )
+    lengths, problem = qp.stages.lengths, dict(linear=qp.linear, drift=qp.drift, x0=qp.x0) | other_problem
+    measures = dict(peaks=Peaks(lengths), scales=Scales(lengths, least_size=least_size), errors=Errors())
+    return Iterate(lengths, qp=qp, stages=qp.stages, **measures, **problem)
 
 
 @kernel
@@ -113,7 +103,7 @@ def add_step(point: Iterate, group: int, primal_length: float, dual_length: floa
     first, end = blocks_of(stages, group)
     for b in range(first, end + 1):
         z, step = point.value[b], stages.step[b]
-        for i in range(stages.nx + stages.nu if b < end else stages.nx):
+        for i in range(stages.nz if b < end else stages.nx):
             z[i] += primal_length * step[i]
         for i in range(stages.nx):
             point.costate[b, i] += dual_length * stages.costate[b, i]
@@ -122,13 +112,13 @@ def add_step(point: Iterate, group: int, primal_length: float, dual_length: floa
 @inline
 def push_row(stages: Stages, b: int, r: int, force: Vec) -> None:
     """Subtract `force` times the normal of row r from the engine's gradient."""
-    nz, gradient = stages.nx + stages.nu, stages.gradient[b]
+    nz, gradient = stages.nz, stages.gradient[b]
     if r < nz:
         gradient[r] -= force
     else:
-        normal, in_row = at_block(stages.rows.matrix, b)[r - nz], stages.rows.pattern.in_row[r - nz]
-        for k in range(1, in_row[0] + 1):
-            gradient[in_row[k]] -= force * normal[in_row[k]]
+        normal = at_block(stages.rows.matrix, b)[r - nz]
+        for i in columns_in(stages.rows.pattern, r - nz):
+            gradient[i] -= force * normal[i]
 
 
 @inline

@@ -9,15 +9,14 @@ import math
 from ..._jit.kernel import inline, kernel
 from ..._jit.team import parallel_for
 from ..._jit.vector import Vec, any_lane, lane_max, lane_sum, maximum, minimum, splat, where
-from ..._linalg.sparse import multiply, multiply_transposed
+from ..._linalg.sparse import columns_in, multiply, multiply_transposed
 from ..._riccati.rows import extend_to_rows
 from ..._riccati.stage_arrays import at_block
-from ..._riccati.stages import blocks_of
-from ..qp import bounded_in, bounds_of, is_input, penalties_of, row_total, scratch_of
+from ..._riccati.stages import blocks_of, each_block
+from ..qp import bounded_in, bounded_rows, bounds_of, is_input, penalties_of, row_total, scratch_of
 from .iterate import Iterate, tally_of
-from .scales import ROUNDING_SHARE, find_peaks, find_scales, gather, least_force
+from .scales import ROUNDING, ROUNDING_SHARE, find_peaks, find_scales, gather, least_force
 
-_ROUNDING = 1e-14  # a residual this small beside a term is not worth comparing with the others
 _GAIN_SHARE = 1e-4  # times `tol`, of the cost of the whole motion: by default that moves an input by 1e-6 of it
 
 
@@ -32,12 +31,12 @@ def _find_defect(point: Iterate, b: int) -> tuple[Vec, Vec]:
     for i in range(stages.nx):
         defect[i] += drift[i] - following[i]
         total += abs(defect[i])
-    if any_lane(total > _ROUNDING * stages.nx):
+    if any_lane(total > ROUNDING * stages.nx):
         for i in range(stages.nx):
             scale = 1.0 + abs(following[i])
-            if any_lane(abs(defect[i]) > _ROUNDING * scale):
-                for k in range(1, pattern.in_row[i, 0] + 1):
-                    scale += abs(F[i, pattern.in_row[i, k]] * z[pattern.in_row[i, k]])
+            if any_lane(abs(defect[i]) > ROUNDING * scale):
+                for j in columns_in(pattern, i):
+                    scale += abs(F[i, j] * z[j])
                 error = maximum(abs(defect[i]) / scale, error)
     return total, error
 
@@ -45,8 +44,7 @@ def _find_defect(point: Iterate, b: int) -> tuple[Vec, Vec]:
 @inline
 def _penalty(point: Iterate, b: int) -> Vec:
     qp, paid = point.qp, splat(0.0)
-    for k in range(bounded_in(qp, b) if qp.any_soft else 0):
-        r = qp.bounded[k]
+    for r in bounded_in(qp, b):
         if qp.is_soft[r]:
             lower, upper = bounds_of(qp, b, r)
             l1, l2, _ = penalties_of(qp, b, r)
@@ -59,12 +57,11 @@ def _penalty(point: Iterate, b: int) -> Vec:
 def evaluate_group(point: Iterate, group: int) -> None:
     """Leave the residuals of stationarity and of the dynamics in the engine's gradient and defect."""
     stages, qp = point.stages, point.qp
-    nx, nz, unit, rows = stages.nx, stages.nx + stages.nu, qp.units.unit, stages.rows
+    nx, nz, unit, rows = stages.nx, stages.nz, qp.units.unit, stages.rows
     Hz = scratch_of(qp, group)
     row_force, is_reached = Hz[nz:], qp.units.is_reached
     cost = checksum = pull_level = slope_level = gradient_level = largest_term = dynamics = splat(0.0)
-    first, end = blocks_of(stages, group)
-    for b in range(first, end):
+    for b in each_block(stages, group):
         z, mu, costate, gradient = point.value[b], point.mu[b], point.costate[b], stages.gradient[b]
         linear, ng = at_block(point.linear, b)[0], rows.count[b]
         multiply(Hz, at_block(stages.hessian, b), qp.hessian_pattern, z, nz)
@@ -85,7 +82,8 @@ def evaluate_group(point: Iterate, group: int) -> None:
                 pull_level = maximum(abs(slope) * qp.units.pull[i], pull_level)
                 slope_level, largest_term = maximum(abs(linear[i]) * unit[i], slope_level), maximum(terms, largest_term)
         total, error = _find_defect(point, b)
-        cost, checksum, dynamics = cost + _penalty(point, b), checksum + total, maximum(error, dynamics)
+        checksum, dynamics = checksum + total, maximum(error, dynamics)
+        cost += _penalty(point, b) if qp.any_soft else splat(0.0)
     tally = tally_of(point.tallies[group])
     tally.cost, tally.checksum, tally.dynamics = lane_sum(cost), lane_sum(checksum), lane_max(dynamics)
     tally.slope_level, tally.pull_level = lane_max(slope_level), lane_max(pull_level)
@@ -96,7 +94,7 @@ def evaluate_group(point: Iterate, group: int) -> None:
 def survey_group(point: Iterate, group: int) -> None:
     """Find the peaks of a group that is evaluated."""
     stages, peaks = point.stages, point.peaks
-    nx, nz = stages.nx, stages.nx + stages.nu
+    nx, nz = stages.nx, stages.nz
     first, end = blocks_of(stages, group)
     for i in range(nx):
         size = motion = splat(0.0)
@@ -124,19 +122,17 @@ def judge_equations(point: Iterate) -> None:
         slope_level, scales.pull_level = max(slope_level, tally.slope_level), max(scales.pull_level, tally.pull_level)
     find_scales(scales, point.qp, point.peaks, gradient_level, largest_term)
     steepness = gradient_level + ROUNDING_SHARE * slope_level  # a distant origin inflates the linear part alone
-    residual = gather(point.peaks.residual, stages.groups, stages.nx + stages.nu)
+    residual = gather(point.peaks.residual, stages.groups, stages.nz)
     defect = gather(point.peaks.defect, stages.groups, stages.nx)
-    for i in range(stages.nx + stages.nu):
+    for i in range(stages.nz):
         stationarity = max(stationarity, residual[i] / scales.dual[i])
         imbalance = max(imbalance, residual[i] / scales.force[i])
         if slope_level > 0.0:  # far enough along a descent ray, the other scales grow until they hide its slope
             imbalance = max(imbalance, residual[i] * point.qp.units.unit[i] / steepness)
         if i < stages.nx:
             defect[i] = max(defect[i], abs(point.value.by_lane[0, i, 0] - point.x0[i]))
-            dynamics, imbalance = (
-                max(dynamics, defect[i] / scales.primal[i]),
-                max(imbalance, defect[i] / scales.motion[i]),
-            )
+            dynamics = max(dynamics, defect[i] / scales.primal[i])
+            imbalance = max(imbalance, defect[i] / scales.motion[i])
     errors.objective, errors.dynamics, errors.stationarity = objective, dynamics, stationarity
     is_finite = abs(objective) + checksum < math.inf
     errors.imbalance = max(imbalance, stationarity) if is_finite else math.inf
@@ -148,16 +144,10 @@ def measure_group(point: Iterate, group: int) -> None:
     """The errors of the bounds and their multipliers."""
     qp, scales = point.qp, point.scales
     violation = complementarity = slackness = gain = splat(0.0)
-    first, end = blocks_of(point.stages, group)
-    for k in range(qp.bounded_count):
-        r = qp.bounded[k]
-        primal, dual, per_dual, per_force = (
-            scales.primal[r],
-            scales.dual[r],
-            1.0 / max(scales.dual[r], min(point.peaks.mu[0, r], scales.largest_term)),
-            1.0 / least_force(scales, r),
-        )
-        for b in range(first, end):
+    for r in bounded_rows(qp):
+        primal, dual, per_force = scales.primal[r], scales.dual[r], 1.0 / least_force(scales, r)
+        per_dual = 1.0 / max(dual, min(point.peaks.mu[0, r], scales.largest_term))
+        for b in each_block(point.stages, group):
             value, mu = point.value[b, r], point.mu[b, r]
             lower, upper = bounds_of(qp, b, r)
             excess = maximum(maximum(lower - value, value - upper), 0.0)
@@ -177,7 +167,7 @@ def measure_group(point: Iterate, group: int) -> None:
                 complementarity = maximum(where(soft, mismatch / (dual + slope + l2 * scale), 0.0), complementarity)
                 excess = where(soft, 0.0, excess)
             violation = maximum(excess * per_primal, violation)
-            gain += where((lower == upper) & (excess > _ROUNDING * primal), abs(mu) * excess, 0.0)
+            gain += where((lower == upper) & (excess > ROUNDING * primal), abs(mu) * excess, 0.0)
     tally = tally_of(point.tallies[group])
     tally.violation, tally.complementarity = lane_max(violation), lane_max(complementarity)
     tally.slackness, tally.gain = lane_max(slackness), lane_sum(gain)
@@ -187,7 +177,7 @@ def measure_group(point: Iterate, group: int) -> None:
 def _equality_drift(point: Iterate, gain: float) -> float:
     """Nearly dependent equalities can be met to ten digits by inputs that have three. Their multipliers tell."""
     units, move = point.qp.units, 0.0
-    for i in range(point.stages.nx + point.stages.nu):
+    for i in range(point.stages.nz):
         move = max(move, point.scales.motion[i] * units.energy[i])
     return gain / (_GAIN_SHARE * units.level * move * move)
 
@@ -201,17 +191,15 @@ def judge_bounds(point: Iterate) -> None:
     errors.violation = errors.complementarity = errors.slackness = gain = 0.0
     for group in range(groups if point.qp.bounded_count > 0 else 0):
         tally = tally_of(point.tallies[group])
-        errors.violation, errors.slackness = (
-            max(errors.violation, tally.violation),
-            max(errors.slackness, tally.slackness),
-        )
+        errors.violation = max(errors.violation, tally.violation)
+        errors.slackness = max(errors.slackness, tally.slackness)
         errors.complementarity, gain = max(errors.complementarity, tally.complementarity), gain + tally.gain
     errors.equality_drift = _equality_drift(point, gain) if gain > 0.0 else 0.0
     errors.residual = max(errors.residual, max(errors.violation, errors.complementarity))
 
 
 @kernel
-def _assess_group(point: Iterate, group: int) -> None:
+def examine_group(point: Iterate, group: int) -> None:
     evaluate_group(point, group)
     survey_group(point, group)
 
@@ -219,7 +207,7 @@ def _assess_group(point: Iterate, group: int) -> None:
 @kernel
 def check(point: Iterate) -> None:
     """Evaluate and judge an iterate from scratch."""
-    parallel_for(point.qp.team, _assess_group, point, point.stages.groups)
+    parallel_for(point.qp.team, examine_group, point, point.stages.groups)
     judge_equations(point)
     judge_bounds(point)
 
@@ -229,12 +217,11 @@ def clip_inputs(point: Iterate, group: int) -> None:
     """Put inputs onto the bounds that they pass, or miss only by rounding, and tally whether any moved."""
     qp, moved = point.qp, False
     first, end = blocks_of(point.stages, group)
-    for k in range(qp.bounded_count):
-        r = qp.bounded[k]
+    for r in bounded_rows(qp):
         for b in range(first, end if is_input(qp, r) else first):
             lower, upper = bounds_of(qp, b, r)
             value = point.value[b, r]
-            margin = _ROUNDING * minimum(1.0 + abs(value), point.scales.motion[r])
+            margin = ROUNDING * minimum(1.0 + abs(value), point.scales.motion[r])
             point.value[b, r] = where(value < lower + margin, lower, where(value > upper - margin, upper, value))
             moved |= any_lane(point.value[b, r] != value)
     tally_of(point.tallies[group]).tidied = moved

@@ -8,13 +8,14 @@ gets its scales from its own trajectory, and states are measured from x0.
 import math
 
 from ..._jit.kernel import inline, kernel
-from ..._jit.record import Record, zeros
-from ..._jit.tally import lines_for
+from ..._jit.record import Record, shape
 from ..._jit.vector import lane_max, maximum, splat
 from ..._jit.views import Floats, Floats2, Vecs2
-from ..._linalg.sparse import column_bound, row_bound
+from ..._linalg.sparse import column_bound, columns_in, row_bound
 from ..qp import Qp, row_total
 
+ROUNDING = 1e-14  # of a term: what the rounding errors of a few dozen operations add up to
+EXACTNESS = 1e-9  # a sum this small beside its terms has cancelled: weights are accepted as semidefinite to this share
 NEGLIGIBLE = 1e-20  # in natural units: a cost of 1e-40
 # A row at rest has no scale of its own, and takes this share of what the other rows' sizes mean for it.
 _REST_SHARE = 1e-3
@@ -24,44 +25,32 @@ ROUNDING_SHARE = 1e-4
 _PROMISED_SHARE = 1e-2
 # Either the trajectory or the cost's gradient can be zero at the optimum, so each sets a floor for the other.
 LEAST_SIZE, _LEAST_GRADIENT = 1e-6, 1e-4
-_MULTIPLIER_SHARE = 1e-9  # a trajectory this small beside a multiplier cannot be resolved any further
 # Terms that are far larger than the force which moves a row count only as far as their rounding needs.
 _MOST_TERMS, _LEAST_TERMS = 1e4, 1e-3
 
 
 class Peaks(Record):
-    """The largest magnitudes over a group's stages, [group, row]. `gather` leaves those over all in group 0."""
+    """The largest magnitudes over a group's stages. `gather` leaves those over all in group 0."""
 
-    size: Floats2
-    motion: Floats2  # of x − x0
-    costate: Floats2
-    mu: Floats2
-    residual: Floats2  # of stationarity
-    defect: Floats2
+    size: Floats2 = shape("group", "row")
+    motion: Floats2 = shape("group", "row")  # of x − x0
+    costate: Floats2 = shape("group", "row")
+    mu: Floats2 = shape("group", "row")
+    residual: Floats2 = shape("group", "row")  # of stationarity
+    defect: Floats2 = shape("group", "row")
 
 
 class Scales(Record):
-    """For each row."""
-
-    motion: Floats  # how far it moves
-    resolution: Floats  # ... and what rounding adds: the methods aim at 1e-10 of this
-    primal: Floats  # "solved" promises `tol` times this
-    force: Floats  # the least force that could move it by `motion`
-    dual: Floats  # ... plus the terms that meet in its stationarity condition
+    motion: Floats = shape("row")  # how far it moves
+    resolution: Floats = shape("row")  # ... and what rounding adds: the methods aim at 1e-10 of this
+    primal: Floats = shape("row")  # "solved" promises `tol` times this
+    force: Floats = shape("row")  # the least force that could move it by `motion`
+    dual: Floats = shape("row")  # ... plus the terms that meet in its stationarity condition
     level: float  # the size of the trajectory, in natural units
     pull_level: float  # how far the cost's slope would move it, were it not held by bounds
     largest_term: float  # of stationarity, in the user's units
     least_size: float  # the share of the gradient, and of what follows, below which `level` does not go
     least_level: float  # that of recent solutions, whose rounding errors x0 carries; 0 in a cold solve
-
-
-def new_peaks(groups: int, rows: int) -> Peaks:
-    return Peaks(**{name: lines_for(groups, rows) for name in Peaks.__annotations__})
-
-
-def new_scales(rows: int, least_size: float) -> Scales:
-    arrays = {name: zeros(rows) for name, hint in Scales.__annotations__.items() if hint is Floats}
-    return Scales(least_size=least_size, **arrays)
 
 
 @kernel
@@ -101,7 +90,7 @@ def least_force(scales: Scales, row: int) -> float:
 
 @inline
 def _find_primal_scales(scales: Scales, qp: Qp, size: Floats, motion: Floats) -> None:
-    nx, nz, E = qp.stages.nx, qp.stages.nx + qp.stages.nu, qp.stages.rows.pattern
+    nx, nz, E = qp.stages.nx, qp.stages.nz, qp.stages.rows.pattern
     for i in range(nz):
         typical, terms = min(max(scales.level, scales.pull_level) * qp.units.unit[i], 1.0), size[i]
         if i < nx:
@@ -111,8 +100,7 @@ def _find_primal_scales(scales: Scales, qp: Qp, size: Floats, motion: Floats) ->
         scales.primal[i] = scales.motion[i] + _PROMISED_SHARE * (terms + typical)
     for r in range(E.rows):
         moves = resolution = primal = 0.0 if E.in_row[r, 0] else typical_size(scales, qp, nz + r)
-        for k in range(1, E.in_row[r, 0] + 1):
-            i = E.in_row[r, k]
+        for i in columns_in(E, r):
             entry = E.magnitude[r, i]
             moves, resolution = moves + entry * scales.motion[i], resolution + entry * scales.resolution[i]
             primal += entry * scales.primal[i]
@@ -123,13 +111,10 @@ def _find_primal_scales(scales: Scales, qp: Qp, size: Floats, motion: Floats) ->
 def find_scales(scales: Scales, qp: Qp, peaks: Peaks, gradient_level: float, largest_term: float) -> None:
     """`gradient_level` is the cost's gradient in natural units; `largest_term` is of stationarity, in the user's."""
     stages, units, E = qp.stages, qp.units, qp.stages.rows.pattern
-    nx, nz, groups = stages.nx, stages.nx + stages.nu, stages.groups
+    nx, nz, groups = stages.nx, stages.nz, stages.groups
     size, costate = gather(peaks.size, groups, nz), gather(peaks.costate, groups, nx)
     mu = gather(peaks.mu, groups, row_total(qp))
     level = scales.least_size * max(gradient_level / units.level, scales.least_level)
-    for k in range(qp.bounded_count):
-        r = qp.bounded[k]
-        level = max(level, _MULTIPLIER_SHARE / units.level * mu[r] * units.unit[r] * units.is_reached[r])
     for i in range(nz):
         level = max(level, size[i] * units.energy[i])
     scales.level, scales.largest_term = level + NEGLIGIBLE, largest_term
@@ -146,7 +131,6 @@ def find_scales(scales: Scales, qp: Qp, peaks: Peaks, gradient_level: float, lar
             dual = force + min(terms, _MOST_TERMS * force + _LEAST_TERMS * terms)
         elif E.in_row[r - nz, 0]:  # a multiplier is small if it is so in every equation that it enters
             dual = math.inf
-            for k in range(1, E.in_row[r - nz, 0] + 1):
-                i = E.in_row[r - nz, k]
+            for i in columns_in(E, r - nz):
                 dual = min(dual, scales.dual[i] / E.magnitude[r - nz, i])
         scales.dual[r] = min(dual, 1.0 + largest_term) if units.is_reached[r] else dual

@@ -108,10 +108,8 @@ class LayerCore:
         if (outcomes := tape[:, 0].astype(int)).any():
             for index in np.flatnonzero(outcomes < 0):
                 self._problem_at(fields, batch, index)  # it raises, in words
-            statuses = list(Status)
-            failed = _listed(
-                np.flatnonzero(outcomes), lambda i: f"{_name(i, batch)} ended as {statuses[outcomes[i]]!r}"
-            )
+            statuses, indices = list(Status), np.flatnonzero(outcomes)
+            failed = _listed(indices, lambda i: f"{_name(i, batch)} ended as {statuses[outcomes[i]]!r}")
             if self.on_failure == "raise":
                 raise RuntimeError(f"{failed}. With on_failure='warn', such a problem gets a zero gradient instead")
             warnings.warn(f"{failed}: the gradient there is zero", RuntimeWarning, stacklevel=2)

@@ -81,11 +81,8 @@ def run_batch(address: int, job_address: int, most: int) -> bool:
         if batch.is_backward and batch.solutions[index, 0] != SOLVED:
             continue
         fault = _write_problem(batch, job.data, index, not is_loaded)
-        is_loaded, job.flat.values, mode = (
-            batch.is_shared != 0 and fault == VALID,
-            batch.solutions[index],
-            flush_subnormals(),
-        )
+        is_loaded, job.flat.values = batch.is_shared != 0 and fault == VALID, batch.solutions[index]
+        mode = flush_subnormals()
         if batch.is_backward:
             call_task(job.solver, job.address, RECALL)
             job.flat.values = batch.adjoints[index]

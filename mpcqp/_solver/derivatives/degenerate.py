@@ -80,9 +80,8 @@ class Neighbourhood:
             root = np.sqrt(np.diag(scale))[:, None] * rng.normal(size=form.full)
             return _STEP * root @ root.swapaxes(-1, -2)  # type: ignore[no-any-return]
         signs = rng.choice([-1, 1], form.given) if kind in ("matrix", "vector") else -1 if kind == "lower" else 1
-        return form.expand(
-            _STEP * signs * rng.uniform(1, 2, form.given) * form.reduce(np.broadcast_to(scale, form.full))
-        )
+        size = _STEP * form.reduce(np.broadcast_to(scale, form.full))
+        return form.expand(signs * rng.uniform(1, 2, form.given) * size)
 
     def _on_side(self, form: Form, sign: int) -> np.ndarray | None:
         step = sign * self._step(form)

@@ -73,7 +73,6 @@ class Sensitivity(NamedTuple):
         below, above = self.field(f"{rows}_min") - value, value - self.field(f"{rows}_max")
         if kind in ("min", "max"):  # between equal bounds, only the multiplier tells which of them holds the row
             return np.where(np.where(mu == 0, below >= above, mu > 0) == (kind == "min"), mu_adjoint, 0.0)
-        violation = np.maximum(below, above).clip(0) * (
-            self.field(f"{rows}_soft_l1") + self.field(f"{rows}_soft_l2") > 0
-        )
+        is_soft = self.field(f"{rows}_soft_l1") + self.field(f"{rows}_soft_l2") > 0
+        violation = np.maximum(below, above).clip(0) * is_soft
         return np.where(below > above, -step, step) * (violation if kind == "soft_l2" else violation > 0)  # type: ignore[no-any-return]

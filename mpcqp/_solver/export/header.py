@@ -86,8 +86,6 @@ def header_text(name: str, target: Target, settings: Settings, memory: int, inte
         sections="\n\n".join(map(_section, [outcomes, *interface.sections])),
         cases="\n".join(f'    case MPC_{code.name}: return "{code.name.lower()}";' for code in interface.outcomes),
     )
-    pattern, names = (
-        rf"{VERBATIM}([^{VERBATIM}]*){VERBATIM}|\b(mpc|MPC)(?=_|\.[ho]\b)",
-        dict(mpc=name, MPC=name.upper()),
-    )
+    pattern = rf"{VERBATIM}([^{VERBATIM}]*){VERBATIM}|\b(mpc|MPC)(?=_|\.[ho]\b)"
+    names = dict(mpc=name, MPC=name.upper())
     return re.sub(pattern, lambda match: names[match[2]] if match[2] else match[1], text)

@@ -13,7 +13,7 @@ from ..._methods.codes import COLD, SHIFTED, WARM
 from ..._problem import rules
 from ..._problem.fields import FIELDS, Sizes, Structure
 from ..._problem.rules import INDEX
-from ..flat import HEADER
+from ..flat import HEADER, RESIDUALS
 from ..solution import Solution, Status
 from . import runtime
 from .runtime import Exported, c_set, c_solve
@@ -147,14 +147,8 @@ def _results(sizes: Sizes, flat: np.ndarray) -> Section:
         mu_g=row if sizes.nf > sizes.ng else "[MPC_HORIZON][MPC_NG]",
         mu_gN="[MPC_NF]",
     )
-    numbers = dict(
-        objective=("double", "with soft penalties"),
-        iterations=("int", "of both methods together"),
-        factorisations=("int", "whole or partial"),
-        primal_residual=("double", "relative"),
-        dual_residual=("double", "relative"),
-        complementarity=("double", "relative"),
-    )
+    numbers = dict.fromkeys(RESIDUALS, ("double", "relative")) | dict(objective=("double", "with soft penalties"))
+    numbers |= dict(iterations=("int", "of both methods together"), factorisations=("int", "whole or partial"))
     readers = [Reader(name, POINTER, getattr(solution, name), comment) for name, comment in arrays.items()]
     readers += [Reader(name, kind, flat[HEADER.index(name) :], comment) for name, (kind, comment) in numbers.items()]
     return Section(

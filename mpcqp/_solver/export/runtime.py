@@ -38,9 +38,8 @@ def new_exported(problem: Problem, settings: Settings) -> Exported:
     job = new_job(structure, plan(structure.sizes, settings), settings)
     job.data.values[:] = problem._data
     job.data.write("QN_follows_Q", problem._QN_follows_Q)
-    return Exported(
-        job=job, backup=zeros(max(map(math.prod, structure.shapes.values()))), solution=zeros(job.flat.size)
-    )
+    largest_field = max(map(math.prod, structure.shapes.values()))
+    return Exported(job=job, backup=zeros(largest_field), solution=zeros(job.flat.size))
 
 
 @entry_point("int64(int64, int64, int64, int64)", **C_OPTIONS)
@@ -66,6 +65,5 @@ def c_set(address: int, index: int, stages: int, pointer: int) -> int:
 def c_solve(address: int, start: int, expired: int, context: int) -> int:
     job = exported_at(address).job
     job.flat.values = exported_at(address).solution
-    return (
-        run_until(job, job.solver, job.address, start, expired, context) if COLD <= start <= SHIFTED else BAD_ARGUMENT
-    )
+    is_known = COLD <= start <= SHIFTED
+    return run_until(job, job.solver, job.address, start, expired, context) if is_known else BAD_ARGUMENT

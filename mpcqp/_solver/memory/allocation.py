@@ -10,7 +10,7 @@ from ..._jit.team import Team, new_team, scratch_for
 from ..._linalg.sparse import new_pattern
 from ..._methods.driver import new_work
 from ..._methods.qp import ARRAYS, L1, L2, LOWER, UPPER, Qp
-from ..._methods.units import new_units
+from ..._methods.units import Units
 from ..._problem.data import new_data
 from ..._problem.fields import BITS, FIELDS, Structure, bits_of
 from ..._riccati.engine import new_engine
@@ -41,10 +41,8 @@ def _transfers(structure: Structure) -> np.ndarray:
     N, nx, nu, ng, _ = structure.sizes
     nz = nx + nu
     running, following, last = (0, N), (1, N + 1), (N, N + 1)
-    corners = dict(
-        A=(0, 0), B=(0, nx), c=(0, 0), Q=(0, 0), S=(0, nx), R=(nx, nx), q=(0, 0), r=(0, nx), C=(0, 0), D=(0, nx)
-    )
-    pieces = [(name, *corner, running, False) for name, corner in corners.items()]
+    corners = dict.fromkeys("AcQqC", (0, 0)) | dict.fromkeys("BSrD", (0, nx)) | dict(R=(nx, nx))
+    pieces = [(name, top, left, running, False) for name, (top, left) in corners.items()]
     pieces += [("S", nx, 0, running, True), ("CN", ng, 0, last, False)]
     pieces += [(name, 0, 0, last, False) for name in ("QN", "qN")]
     for prefix, left, stages in (("x", 0, following), ("u", nx, running), ("g", nz, running), ("gN", nz + ng, last)):
@@ -64,29 +62,26 @@ def _new_qp(structure: Structure, layout: Layout, team: Team, tol: float) -> Qp:
     _, nx, nu, ng, nf = structure.sizes
     nz, rows = nx + nu, nx + nu + ng + nf
     varies = {name: not structure.varying.isdisjoint(fields) for name, fields in _ARRAY_FIELDS.items()}
-    shapes = dict(
-        dynamics=(nx, nz), hessian=(nz, nz), linear=(1, nz), drift=(1, nx), bounds=(2, rows), penalties=(2, rows)
-    )
-    arrays = {name: new_stage_array(layout, varies[name], *shape) for name, shape in shapes.items()}
-    bounds, mixed = arrays["bounds"].values, new_rows(layout, varies["rows"], ng, nf, nz)
-    bounds[:, LOWER], bounds[:, UPPER] = -math.inf, math.inf
-    transfers = _transfers(structure)
+    shapes = dict(linear=(1, nz), drift=(1, nx), bounds=(2, rows), penalties=(2, rows))
+    vectors = {name: new_stage_array(layout, varies[name], *shape) for name, shape in shapes.items()}
+    F, H = new_stage_array(layout, varies["dynamics"], nx, nz), new_stage_array(layout, varies["hessian"], nz, nz)
+    stages = new_stages(layout, F, H, new_rows(layout, varies["rows"], ng, nf, nz), zeros(nx))
+    arrays, transfers = vectors | dict(dynamics=F, hessian=H, rows=stages.rows.matrix), _transfers(structure)
+    arrays["bounds"].values[:, LOWER], arrays["bounds"].values[:, UPPER] = -math.inf, math.inf
     return Qp(
+        stages.lengths,
         team=team,
-        stages=new_stages(layout, arrays["dynamics"], arrays["hessian"], mixed, zeros(nx)),
+        stages=stages,
         dynamics_pattern=new_pattern(nx, nz),
         hessian_pattern=new_pattern(nz, nz),
         nothing=new_stage_array(layout, False, 1, nz),
-        x0=zeros(nx),
-        units=new_units(nz, rows),
+        units=Units(stages.lengths, level=1.0),
         tol=tol,
-        arrays=addresses(arrays.get(name, mixed.matrix) for name in ARRAYS),
+        arrays=addresses(arrays[name] for name in ARRAYS),
         transfers=transfers,
         transfer_count=len(transfers),
-        bounded=zeros(rows, dtype=np.int64),
-        is_soft=zeros(rows, dtype=np.int64),
         scratch=scratch_for(team, 3 * nz),
-        **{name: arrays[name] for name in ("linear", "drift", "bounds", "penalties")},
+        **vectors,
     )
 
 
@@ -97,6 +92,6 @@ def new_job(structure: Structure, chosen: Plan, settings: Settings, **numbers: i
     max_iter = settings.max_iter or 300 + (10 * layout.count * sizes.nu if settings.method == "active_set" else 0)
     engine, loss = new_engine(qp.stages, chosen.levels, team), new_stage_array(layout, True, 1, sizes.nx + sizes.nu)
     limits = dual_limits(sizes, settings, chosen)
-    work = new_work(qp, engine, loss, METHODS.index(settings.method), max_iter, limits)
+    work = new_work(qp, engine, loss, limits, method=METHODS.index(settings.method), max_iter=max_iter)
     flat = Flat(values=np.empty(0), size=flat_size(sizes), point=work.result)
     return Job(work=work, data=new_data(structure, bits_of(*forbidden_bounds(settings))), flat=flat, **numbers)

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable
 from functools import lru_cache, partial
 from time import perf_counter
+from typing import Any
 
 import numpy as np
 
@@ -79,21 +80,13 @@ class Workspace:
             return partial(submit(), self.job.address, task, record)
         return partial(self._run_with_team, submit(), run_team(), task, record)
 
-    def _run_with_team(
-        self,
-        alone: Callable[..., int],
-        team: Callable[..., None],
-        task: int,
-        record: int,
-        command: int,
-        flat: np.ndarray,
-    ) -> int:
+    def _run_with_team(self, alone: Any, team: Any, task: int, record: int, command: int, flat: np.ndarray) -> int:
         work, threads, began = self.job.work, self.plan.threads, perf_counter()
         effort, is_shared = work.engine.effort[0], self._pace.wants_threads(began) and numba_threads.try_acquire_pool()
         try:
             alone(self.job.address, 0 if is_shared else task, record, command, flat)
             if is_shared:
-                numba_threads.run_on(threads, team, work.team.address, threads, task, record, command)
+                numba_threads.run_on(threads, team, work.qp.team.address, threads, task, record, command)
         finally:
             if is_shared:
                 numba_threads.pool_lock.release()
@@ -106,7 +99,7 @@ class Workspace:
         """Resume a solve until it ends, with the clock and the log in between. Returns the status."""
         limit, status = self.settings.time_limit, int(flat.item(0))
         if self.settings.verbose:
-            verbose.print_heading(self.sizes, self.plan)
+            verbose.print_heading(self.sizes, self.plan.levels, self.plan.threads)
         while True:
             if self.settings.verbose:
                 verbose.print_iteration(self.job.work)
