@@ -18,8 +18,9 @@ from ..optimality.scales import EXACTNESS, ROUNDING
 from ..qp import bounded_rows, is_input, limits_at, penalties_of, scratch_of
 
 _EXACTNESS_IN_ANY_UNITS = 1e-7  # with each term in natural units; this leaves room for the dust
-# What cannot be accounted for must not outweigh the margin on trajectories so many times as large as the iterate:
-_CANCELLED_REACH, _UNCANCELLED_REACH = 1e2, 1e6
+# A force that is left on a free input must not outweigh the margin on trajectories so many times as large as the
+# iterate. Where it has not even cancelled at its own stage, inputs that grow along the horizon might escape it.
+_CANCELLED_REACH, _UNCANCELLED_REACH = 1e2, 1 / EXACTNESS
 
 
 @inline
