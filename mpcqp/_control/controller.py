@@ -340,7 +340,8 @@ class Controller:
 
     def feedback_gain(self) -> np.ndarray:
         """du/dx at the last step, (nu, nx), for as long as the same limits stay active."""
-        return feedback_gain(self._workspace)[:, : self._step.design.plant.nx]
+        x_to_z = self._step.formulation.x_to_z
+        return feedback_gain(self._workspace)[:, : len(x_to_z)] @ x_to_z  # type: ignore[no-any-return]
 
     def export(
         self, folder: str | os.PathLike[str], name: str = "mpc", target: str | None = None, *, cpu: str | None = None

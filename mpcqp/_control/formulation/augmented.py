@@ -21,6 +21,13 @@ class AugmentedPlant(NamedTuple):
         place = {entry: nx + i for i, entry in enumerate(self.remembered)}
         return np.array([place.get((lag - 1, j), nx + len(place) + j) for lag, j in self.remembered], int)
 
+    def in_states(self, to_new: np.ndarray, to_old: np.ndarray) -> "AugmentedPlant":
+        """The same plant with `to_new @ x` in place of x."""
+        change = np.eye(self.outputs.shape[1], dtype=to_old.dtype)
+        change[: len(to_old), : len(to_old)] = to_old
+        dynamics, outputs = to_new @ self.dynamics @ change, self.outputs @ change
+        return AugmentedPlant(self.remembered, dynamics.astype(float), outputs.astype(float))
+
 
 def side_by_side(*parts: np.ndarray, axis: int = -1, dimensions: int = 2) -> np.ndarray:
     """Concatenate, giving all parts a stage axis if one has it."""

@@ -4,6 +4,8 @@ The QP is in deviations from the operating point. Its state z is x and then past
 or blocking needs them. At a stage where the input is held, the plant reads the remembered input, and the QP's own
 input v has no effect. The signals of one stage lie side by side in one row s: those of `SIGNALS`, the estimated
 disturbances, and the steady target's free coefficients.
+
+Where the powers of A cancel, z holds x in Schur coordinates instead, and limits on x become mixed rows.
 """
 
 from typing import Any, NamedTuple
@@ -18,10 +20,13 @@ from ..._solver.settings import Settings, forbidden_bounds
 from ..design.design import Design
 from ..design.signals import SIGNALS
 from ..design.tuning import moves_of
+from ..plant.modes import powers_cancel, schur_coordinates
 from ..plant.plant import Plant
 from .augmented import augment, side_by_side
 from .cost import Cost, Term, at, folded, infinite_horizon, total, turned
 from .target import Target, steady_target
+
+_LQR_SAMPLES = 1000  # stands for the infinite horizon
 
 
 class Link(NamedTuple):
@@ -34,9 +39,10 @@ class Link(NamedTuple):
     lead: int  # the limit belongs to so many samples after the stage
     applies: np.ndarray  # at each stage
 
-
-def _padded(array: np.ndarray, count: int) -> np.ndarray:
-    return side_by_side(array, np.zeros(count), dimensions=1)
+    @property
+    def follows_plant(self) -> bool:
+        """Whether it is a mixed row that depends on the dynamics and the disturbances."""
+        return self.field == "g" and self.limit in ("y", "x")
 
 
 class Formulation:
@@ -48,8 +54,14 @@ class Formulation:
         self.moves = moves_of(tuning, horizon)
         self.blocked, self.has_previews = not self.moves.all(), any(traits[name].varies for name in SIGNALS)
         self.remembers_last = bool(self.blocked or self._limited("rate") or tuning["R_rate"].any())
-        self.model = augment(plant, self.remembers_last, places)
+        self.model = self.given_model = augment(plant, self.remembers_last, places)  # in the QP's states; in x
         self.n = n = plant.nx + len(self.model.remembered)
+        self.x_to_z, self.z_to_x = np.eye(plant.nx), np.eye(plant.nx, n)
+        self.is_rotated = powers_cancel(at(plant.A, 0), horizon + _LQR_SAMPLES * isinstance(tuning["QN"], str))
+        if self.is_rotated:
+            to_new, to_old = schur_coordinates(at(plant.A, 0))
+            self.model = self.model.in_states(to_new, to_old)
+            self.x_to_z[:], self.z_to_x[:, : plant.nx] = to_new, to_old
         self.feeds_through: Any = self.model.outputs[:, n : n + plant.nu].any(1)
         self._lay_out_signals(len(places))
 
@@ -74,8 +86,8 @@ class Formulation:
     @property
     def takes_any_dynamics(self) -> bool:
         """Whether new A, B and E change nothing but the QP's dynamics and output rows."""
-        tuning = self.tuning
-        return tuning["observer"] is None and not isinstance(tuning["QN"], str) and self.stages == self.horizon
+        needs_model = self.tuning["observer"] or isinstance(self.tuning["QN"], str) or self.is_rotated
+        return not needs_model and self.stages == self.horizon
 
     def problem(self) -> Problem:
         return Problem(horizon=self.stages, **self._fields)  # type: ignore[arg-type]
@@ -89,6 +101,7 @@ class Formulation:
             and all(np.array_equal(getattr(plant, name), getattr(own, name)) for name in same)
             and np.array_equal(plant._sampled.D, own._sampled.D)
             and max(plant.A.ndim, plant.B.ndim, plant.E.ndim) <= self.model.dynamics.ndim
+            and not powers_cancel(at(plant.A, 0), self.horizon)
         )
 
     def _check_method(self, settings: Settings) -> None:
@@ -115,7 +128,7 @@ class Formulation:
         self.offset = self.model.outputs[:, n + plant.nu :] @ disturbances
         drift = self.model.dynamics[..., n + plant.nu :] @ disturbances
         references = dict(x=x_ref, y=y_ref - self.offset, u=u_ref)
-        target = self._target(at(drift, -1), references)
+        target = self._target(at(self.given_model.dynamics, -1)[:, n + plant.nu :] @ disturbances, references)
         free = target.freedom.shape[1]
         self.references = {name: np.pad(matrix, ((0, 0), (0, free))) for name, matrix in references.items()}
         self._prices, self.offset = (np.pad(matrix, ((0, 0), (0, free))) for matrix in (prices, self.offset))
@@ -139,7 +152,7 @@ class Formulation:
         tuning, references, n, nu = self.tuning, self.references, self.n, self.plant.nu
         u = actual[..., n:, :]
         terms = [
-            Term(np.eye(self.plant.nx, n + nu), tuning["Q"], references["x"]),
+            Term(self.z_to_x @ np.eye(n, n + nu), tuning["Q"], references["x"]),
             Term(self.model.outputs[:, : n + nu] @ actual, tuning["Qy"], references["y"]),
             Term(u, tuning["R"], references["u"]),
             Term(u - np.eye(nu, n + nu, n - nu), tuning["R_rate"], 0 * references["u"]),
@@ -153,7 +166,7 @@ class Formulation:
             return infinite_horizon(stage, at(self._following, -1), at(self.drift, -1))
         seen = ~self.feeds_through
         terms = [
-            Term(np.eye(self.plant.nx, n), at(self.tuning["Q"], -1) if QN is None else QN, self.references["x"]),
+            Term(self.z_to_x, at(self.tuning["Q"], -1) if QN is None else QN, self.references["x"]),
             Term(self.model.outputs[:, :n], at(self.tuning["Qy"], -1) * np.outer(seen, seen), self.references["y"]),
         ]
         return total(terms, np.zeros((self.columns, n)))
@@ -180,42 +193,46 @@ class Formulation:
         return summed if summed.any() else summed[0]
 
     def _links(self) -> list[Link]:
-        """The mixed rows are output limits, then rate limits, then one for each input with a `u_l1`."""
+        """The mixed rows are limits on outputs, rotated states and rates, then one for each input with a `u_l1`."""
         always, nu = np.ones(self.horizon, bool), self.plant.nu
         l1: Any = np.broadcast_to(self._l1, (self.horizon, nu)) > 0
         rows = [("y", i, int(not self.feeds_through[i]), always) for i in self._limited("y")]
+        rows += [("x", i, 1, always) for i in self._limited("x") if self.is_rotated]
         rows += [("rate", j, 0, self.moves) for j in self._limited("rate")]
         links = [Link("g", place, *row) for place, row in enumerate(rows)]
         links += [Link("g", place, None, j, 0, l1[:, j]) for place, j in enumerate(l1.any(0).nonzero()[0], len(rows))]
         links += [Link("u", j, "u", j, 0, self.moves) for j in self._limited("u")]
-        links += [Link("x", i, "x", i, 1, always) for i in self._limited("x")]
+        links += [Link("x", i, "x", i, 1, always) for i in self._limited("x") if not self.is_rotated]
         links += [Link("gN", i, "gN", i, self.horizon, always) for i in self._limited("gN")]
         if self.blocked and self._varies("u"):  # a held input must also meet the later limits
             links += [Link("x", self.n - nu + j, "u", j, 0, ~self.moves) for j in self._limited("u")]
         return links
 
     def _rows(self) -> dict[str, np.ndarray]:
-        """Also finds `row_offsets`, the part of each mixed row that the signals make, but for that of the drift.
+        """Also finds `row_offsets`, the signals' share of each mixed row without the drift, and `next_rows`.
 
-        An output limit is a row on the next output, or on the present one where D feeds through. The magnitude of
-        u − u_ref is the violation of a soft equality.
+        An output limit is a row on the next output, or on the present one where D feeds through. `next_rows` gives
+        the former from the next z. The magnitude of u − u_ref is the violation of a soft equality.
         """
         tuning, n, nu = self.tuning, self.n, self.plant.nu
-        outputs, rates, l1 = (
+        outputs, states, rates, l1 = (
             [link.column for link in self.links if link.field == "g" and link.limit == limit]
-            for limit in ("y", "rate", None)
+            for limit in ("y", "x", "rate", None)
         )
-        Y, u = self.model.outputs[:, : n + nu], self._actual[..., n:, :]
-        y = np.where(self.feeds_through[:, None], Y @ self._actual, Y[:, :n] @ self.dynamics)
+        Y, X, u = self.model.outputs[outputs, : n + nu], self.z_to_x[states], self._actual[..., n:, :]
+        y = np.where(self.feeds_through[outputs, None], Y @ self._actual, Y[:, :n] @ self.dynamics)
         change = u - np.eye(nu, n + nu, n - nu)
-        parts = [rows[..., chosen, :] for rows, chosen in ((y, outputs), (change, rates), (u, l1)) if chosen]
-        rows = side_by_side(np.zeros((0, n + nu)), *parts, axis=-2)
-        self.row_offsets = np.vstack([self.offset[outputs], 0 * self._prices[rates], -self.references["u"][l1]])
-        fields = dict(C=rows[..., :n], D=rows[..., n:], CN=np.pad(tuning["CN"], ((0, 0), (0, n - self.plant.nx))))
+        parts = y, X @ self.dynamics, change[..., rates, :], u[..., l1, :]
+        rows = side_by_side(np.zeros((0, n + nu)), *(part for part in parts if part.size), axis=-2)
+        self.next_rows = np.vstack([Y[:, :n], X])
+        unshifted = np.zeros((len(states) + len(rates), self.columns))
+        self.row_offsets = np.vstack([self.offset[outputs], unshifted, -self.references["u"][l1]])
+        fields = dict(C=rows[..., :n], D=rows[..., n:], CN=tuning["CN"] @ self.z_to_x)
         for norm, on_inputs in dict(l1=self._l1[..., l1], l2=np.zeros(len(l1))).items():
-            fields[f"x_soft_{norm}"] = _padded(tuning[f"x_soft_{norm}"], n - self.plant.nx)
-            on_outputs = _padded(tuning[f"y_soft_{norm}"][..., outputs], len(rates))
-            fields[f"g_soft_{norm}"] = side_by_side(on_outputs, on_inputs, dimensions=1)
+            on_x, on_y = tuning[f"x_soft_{norm}"], tuning[f"y_soft_{norm}"]
+            on_rows = on_y[..., outputs], on_x[..., states] if states else np.zeros(0), np.zeros(len(rates)), on_inputs
+            fields[f"x_soft_{norm}"] = side_by_side(on_x, np.zeros(n - self.plant.nx), dimensions=1)
+            fields[f"g_soft_{norm}"] = side_by_side(*on_rows, dimensions=1)
         return fields
 
     def _room(self) -> dict[str, np.ndarray]:
@@ -232,7 +249,7 @@ class Formulation:
             varies = any(
                 not link.applies[: self.stages].all()
                 or (self._varies(link.limit) if link.limit else previews)
-                or (link.limit == "y" and drifts)
+                or (link.follows_plant and drifts)
                 for link in self.links
                 if link.field == field
             )
@@ -262,7 +279,7 @@ class Formulation:
             states.append(at(self.dynamics, t)[:, : self.n] @ states[-1] + drift)
         z, u = np.array(states), v[self.sources()]
         y = np.c_[z, np.vstack([u, u[-1]])] @ turned(self.model.outputs[:, : self.n + plant.nu])
-        return z[:, : plant.nx] + plant.x_op, u + plant.u_op, y + self.offset @ signals[0] + plant.y_op
+        return z @ self.z_to_x.T + plant.x_op, u + plant.u_op, y + self.offset @ signals[0] + plant.y_op
 
     def sources(self) -> np.ndarray:
         """For each stage, the one at which its input is decided."""

@@ -5,11 +5,32 @@ import numpy as np
 LASTING = 1 - 1e-5  # rounding moves a repeated pole at 1 by nearly this much
 _STABLE = 1 - 1e-10  # a pole nearer to 1 is an integrator that rounding has moved
 _NEGLIGIBLE = 1e-8  # of a coupling beside the strongest: half the digits of a double
+_MOST_CANCELLATION = 1e6  # beyond it, a QP in the plant's own states loses over half its digits
 _WIDEST_SPREAD = 1e5  # of the states' sizes. Adding states up magnifies rounding by its square.
 
 
 def spectral_radius(A: np.ndarray) -> float:
     return float(np.abs(np.linalg.eigvals(A)).max(initial=0.0))
+
+
+def powers_cancel(A: np.ndarray, samples: int) -> bool:
+    """Whether the powers of A are small differences of huge terms, as for a finely sampled transfer function."""
+    with np.errstate(all="ignore"):  # an unstable plant may overflow
+        for _ in range(samples.bit_length()):
+            terms, A = A * A.T, A @ A  # the terms of the square's trace, which no change of units alters
+            if np.abs(terms).sum() > _MOST_CANCELLATION * (abs(terms.sum()) + len(A)):
+                return True
+    return False
+
+
+def schur_coordinates(A: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The matrices to and from states in which A is triangular, so that its powers do not cancel."""
+    from scipy.linalg import schur
+
+    unit = balancing_units(A)[:, None]
+    rotation = schur(A * unit.T / unit)[1].astype(np.longdouble)  # or rounding would move the clustered poles
+    inverse = 2 * rotation.T - rotation.T @ rotation @ rotation.T  # a Newton step, to the same precision
+    return inverse / unit.T, unit * rotation
 
 
 def balancing_units(A: np.ndarray) -> np.ndarray:

@@ -44,7 +44,7 @@ def carry_over(old: dict[str, Any], new: Memory, count: int) -> None:
 
 
 def _dynamics(formulation: Formulation) -> records.Dynamics:
-    plant, model = formulation.plant, formulation.model
+    plant, model = formulation.plant, formulation.given_model
     return records.Dynamics(
         **{name: getattr(plant, name) for name in ("nx", "nu", "ny")},
         **{name: getattr(plant, name).copy() for name in ("x_op", "u_op", "y_op")},
@@ -52,7 +52,6 @@ def _dynamics(formulation: Formulation) -> records.Dynamics:
         known=len(plant.d_op),
         estimated=len(formulation.places),
         matrices=_stack(model.dynamics),
-        last_matrix=len(_stack(model.dynamics)) - 1,
         outputs=np.ascontiguousarray(model.outputs),
         remembered=ints(model.remembered).reshape(-1, 2),
         point=np.zeros(model.outputs.shape[1]),
@@ -86,7 +85,8 @@ def _steady(formulation: Formulation) -> records.Steady:
 def touches_of(formulation: Formulation) -> dict[str, int]:
     """The QP's fields that depend on each channel, on the dynamics and on the estimated disturbances."""
     limits = {link.limit for link in formulation.links}
-    on_outputs = ("g_min", "g_max") * ("y" in limits)
+    rows_follow = any(link.follows_plant for link in formulation.links)
+    on_outputs = ("g_min", "g_max") * rows_follow
     linear = ("q", "r", "qN") + ("g_min", "g_max") * (None in limits)
     touches = dict.fromkeys(SIGNALS, bits_of(*linear)) | dict(d=bits_of(*linear, "c", *on_outputs))
     for name in LIMITS:
@@ -95,12 +95,13 @@ def touches_of(formulation: Formulation) -> dict[str, int]:
             f"{link.field}_{side}" for link in formulation.links if link.limit == prefix for side in ("min", "max")
         ]
         touches[name] = bits_of(*fields, *linear * bool(formulation.free))
-    matrices = ("A", "B") + ("C", "D") * ("y" in limits)
+    matrices = ("A", "B") + ("C", "D") * rows_follow
     estimate = touches["d"] * bool(formulation.places)
     return touches | dict(A=bits_of(*matrices), E=bits_of("c", *on_outputs), estimate=estimate)
 
 
-def _maps(formulation: Formulation, data: ProblemData) -> records.Maps:
+def _maps(formulation: Formulation, data: ProblemData, dynamics: records.Dynamics) -> records.Maps:
+    matrices: Any = _stack(formulation.model.dynamics) if formulation.is_rotated else dynamics.matrices
     links, origins = [], []
     for field, place, limit, column, lead, _ in formulation.links:
         channel = CHANNELS.index(f"{limit}_min") if limit else NO_CHANNEL
@@ -110,6 +111,11 @@ def _maps(formulation: Formulation, data: ProblemData) -> records.Maps:
     return records.Maps(
         data=data,
         stages=formulation.stages,
+        is_rotated=formulation.is_rotated,
+        x_to_z=formulation.x_to_z,
+        matrices=matrices,
+        last_matrix=len(matrices) - 1,
+        next_rows=np.ascontiguousarray(formulation.next_rows),
         sources=ints(formulation.sources()),
         window=np.zeros((last_row + 1, formulation.columns)),
         last_row=last_row,
@@ -131,14 +137,15 @@ def _maps(formulation: Formulation, data: ProblemData) -> records.Maps:
 def new_step(
     formulation: Formulation, found: Filter | None, channels: records.Channels, memory: Memory, job: Job
 ) -> records.Step:
-    plant, maps = formulation.plant, _maps(formulation, job.data)
+    plant, dynamics = formulation.plant, _dynamics(formulation)
+    maps = _maps(formulation, job.data, dynamics)
     return records.Step(
         job=job,
         warm_start=WARM if formulation.blocked else SHIFTED,  # blocks stay where they are
         horizon=formulation.horizon,
         memory=memory,
         channels=channels,
-        dynamics=_dynamics(formulation),
+        dynamics=dynamics,
         observer=_observer(found),
         steady=_steady(formulation),
         maps=maps,

@@ -37,7 +37,7 @@ def load_matrices(step: Step) -> None:
     model, maps = step.dynamics, step.maps
     n, nu = model.n, model.nu
     for t in range(max(_stages(maps, _A), _stages(maps, _B))):
-        A, B, matrix = field_at(maps.data, _A, t), field_at(maps.data, _B, t), model.matrices[min(t, model.last_matrix)]
+        A, B, matrix = field_at(maps.data, _A, t), field_at(maps.data, _B, t), maps.matrices[min(t, maps.last_matrix)]
         for i in range(model.nx):
             for k in range(n):
                 A[i * n + k] = matrix[i, k]
@@ -47,14 +47,14 @@ def load_matrices(step: Step) -> None:
                 else:
                     A[i * n + n - nu + j] += matrix[i, n + j]
     for link in range(maps.link_count):
-        row, output = maps.links[link, ROW], model.outputs[maps.links[link, COLUMN] :]
+        row = maps.links[link, ROW]
         if row >= 0 and maps.links[link, LEAD]:
             for rows, source, width in ((_C, _A, n), (_D, _B, nu)):
                 for t in range(_stages(maps, rows)):
                     for k in range(width):
                         total = 0.0
                         for i in range(n):
-                            total += output[0, i] * field_at(maps.data, source, t)[i * width + k]
+                            total += maps.next_rows[row, i] * field_at(maps.data, source, t)[i * width + k]
                         field_at(maps.data, rows, t)[row * width + k] = total
 
 
@@ -113,7 +113,7 @@ def disturbances(step: Step, stage: int) -> Floats:
 def load_drift(step: Step) -> None:
     model, maps = step.dynamics, step.maps
     for t in range(_stages(maps, _DRIFT)):
-        matrix = model.matrices[min(t, model.last_matrix)][:, model.n + model.nu :]
+        matrix = maps.matrices[min(t, maps.last_matrix)][:, model.n + model.nu :]
         for i in range(model.nx):
             field_at(maps.data, _DRIFT, t)[i] = dot(matrix[i], disturbances(step, t), model.known + model.estimated)
 
@@ -161,7 +161,7 @@ def load_bounds(step: Step) -> bool:
                 if link[ROW] >= 0:
                     offset += dot(maps.row_offsets[link[ROW]], maps.window[min(t, maps.last_row)], maps.columns)
                     if link[LEAD]:
-                        offset += dot(model.outputs[link[COLUMN]], field_at(maps.data, _DRIFT, t), model.nx)
+                        offset += dot(maps.next_rows[link[ROW]], field_at(maps.data, _DRIFT, t), model.nx)
             field_at(maps.data, link[LOWER_FIELD], t)[link[PLACE]] = lower - offset
             field_at(maps.data, link[LOWER_FIELD] + 1, t)[link[PLACE]] = upper - offset
             ordered &= lower <= upper

@@ -40,8 +40,7 @@ class Dynamics(Record):
     n: int  # of z
     known: int  # disturbances
     estimated: int
-    matrices: Floats3  # as in `AugmentedPlant`
-    last_matrix: int
+    matrices: Floats3  # as in `AugmentedPlant`, in the plant's own states
     outputs: Floats2
     remembered: Ints2
     x_op: Floats
@@ -74,6 +73,11 @@ class Maps(Record):
 
     data: ProblemData
     stages: int
+    is_rotated: int
+    x_to_z: Floats2
+    matrices: Floats3  # in the QP's states. Unless those are rotated, it is the array of `Dynamics`.
+    last_matrix: int
+    next_rows: Floats2
     sources: Ints  # for each stage of the horizon, the one at which its input is decided
     window: Floats2  # rows s
     last_row: int

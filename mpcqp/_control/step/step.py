@@ -18,6 +18,7 @@ from .records import (
     TOUCHES,
     U_LIMITS,
     Step,
+    dot,
     step_at,
     value_of,
 )
@@ -68,6 +69,8 @@ def _prepare(step: Step, command: int) -> int:
         return CROSSED_BOUNDS
     for i in range(model.n):
         data.values[i] = model.point[i]
+    for i in range(model.nx if step.maps.is_rotated else 0):
+        data.values[i] = dot(step.maps.x_to_z[i], model.point, model.nx)
     step.stale[0] = 0
     return VALID
 
