@@ -171,3 +171,9 @@ def test_a_clash_of_names_loses_no_column(output, given, state):
     run = mpcqp.simulate(mpcqp.Controller(plant, horizon=3, Qy=1, R=1, y_ref=7, d=0.3), 1, 4)
     expected = np.c_[run.t[:-1], run.y[:-1], run.u, run.x[:-1], np.full((4, 2), [7, 0.3])]
     np.testing.assert_array_equal(run.to_frame().reset_index()[:-1], expected)
+
+
+def test_a_name_with_an_index_is_not_taken_for_a_default():
+    plant = mpcqp.Plant(A=1, B=1, inputs="F[0]", outputs="T[0]")
+    with pytest.raises(mpcqp.ControlError, match=r"y_max\[T\[0\]\] at stage 1 cannot be met with u_min\[F\[0\]\]"):
+        mpcqp.Controller(plant, horizon=5, Qy=1, R=1, u_min=-1, y_max=2)(5)

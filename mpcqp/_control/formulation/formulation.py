@@ -266,8 +266,7 @@ class Formulation:
         """A bound of the QP as the limit that it comes from, with the signal's name if it has one."""
         link = next(link for link in self.links if (link.field, link.place) == (bound.prefix, bound.component))
         assert link.limit is not None  # the others are soft
-        name = "" if link.limit == "gN" else self.plant._names(link.limit)[link.column]
-        component = name if name and name[1:] != f"[{link.column}]" else link.column
+        component = link.column if link.limit == "gN" else self.plant._label(link.limit, link.column)
         stages = tuple(stage + link.lead - (link.field == "x") for stage in bound.stages)
         return Bound(link.limit, bound.side, component, stages)  # type: ignore[arg-type]
 

@@ -124,6 +124,13 @@ class Plant:
     def _names(self, prefix: str) -> tuple[str, ...]:
         return dict(x=self.states, y=self.outputs, u=self.inputs, rate=self.inputs)[prefix]
 
+    def _label(self, prefix: str, index: int) -> str | int:
+        """For messages: a signal's name if it was given one, or else its number."""
+        names = self._names(prefix)
+        return (
+            index if index >= len(names) or names[index] in (f"{symbol}[{index}]" for symbol in "uxy") else names[index]
+        )
+
     def __getstate__(self) -> dict[str, Any]:
         return self._given
 
