@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import os
 import threading
-from collections.abc import Mapping
 from time import perf_counter
 from typing import TYPE_CHECKING, Any, Literal, NamedTuple
 
@@ -25,12 +24,11 @@ from .._solver.settings import check_settings
 from .._solver.solution import Solution, Status
 from .._solver.verbose import print_outcome
 from .advice import warn
-from .design.design import KEYWORDS, Design, redesign
-from .design.signals import CHANNELS, Signal, may_cross
+from .design.design import KEYWORDS, Changes, Design, redesign
+from .design.signals import CHANNELS, Signal, Signals, may_cross
 from .formulation.formulation import Formulation
 from .hints import ControllerKeywords, SignalKeywords, UpdateKeywords
 from .old_pickles import upgraded
-from .plant.naming import naming
 from .plant.plant import Plant
 from .step.building import carry_over, new_memory
 from .step.compiled import CompiledStep
@@ -115,19 +113,16 @@ class Controller:
         refuse_unknown(options, (*KEYWORDS, *SETTINGS, "horizon", "u_last", "on_failure"), "keyword")
         if on_failure not in ("raise", "fallback"):
             raise ValueError(f'on_failure must be "raise" or "fallback", but got {on_failure!r}')
-        given: dict[str, Any] = {
-            name: value for name, value in {"B": B, "C": C, **options}.items() if value is not None
-        }
         self._horizon, self._on_failure = whole_number("horizon", horizon, 1), on_failure
         self._settings = check_settings({name: value for name, value in options.items() if name in SETTINGS})
-        changes = {name: value for name, value in given.items() if name not in SETTINGS} | {"A": A}
-        changes.setdefault("Q", None)  # so that it is noticed if there is no cost at all
+        given = {name: value for name, value in {"B": B, "C": C, **options}.items() if value is not None}
+        changes: dict[str, Any] = {"A": A, "Q": None} | given  # naming Q has the cost checked, even if none is given
         design, signals = redesign(None, changes.__getitem__, changes, self._horizon, 0)
         self._first_u_last = None if u_last is None else state_vector("u_last", u_last, design.plant.nu).copy()
         self._first_estimate: np.ndarray | None = None
         self._begin(design, signals)
 
-    def _begin(self, design: Design, signals: dict[str, Signal]) -> None:
+    def _begin(self, design: Design, signals: Signals) -> None:
         self._lock = threading.Lock()
         self._solution: Solution | None = None
         self._plan: tuple[Solution, CompiledStep] | Prediction | None = None
@@ -138,8 +133,8 @@ class Controller:
         x, u = self._first_estimate, self._first_u_last
         return plant.x_op if x is None else x, plant.u_op if u is None else u
 
-    def _build(self, design: Design, signals: dict[str, Signal], old: CompiledStep | None) -> None:
-        """Nothing is assigned until all is known to be valid."""
+    def _build(self, design: Design, signals: Signals, old: CompiledStep | None) -> None:
+        """Formulate the QP, and carry the old memory over. Nothing is assigned before the checks have passed."""
         formulation = Formulation(design, self._horizon, self._settings)
         problem = formulation.problem()
         self._keep_solution()
@@ -149,11 +144,11 @@ class Controller:
         if old and old.memory.clock[SAMPLE]:
             kept = len(formulation.places) * (formulation.places == old.formulation.places)
             carry_over(vars(old.memory), memory, design.plant.nx + kept)
-        self._step = step = CompiledStep(formulation, design, signals, memory, workspace.job)
+        self._step = step = CompiledStep(formulation, signals, memory, workspace.job)
         self._run, self._is_observed = workspace.bind(step_task()(), step.record.address), bool(design.filter)
         self._measured, self._input = step.record.measured, memory.past[0]
 
-    def _change(self, changes: Mapping[str, Any]) -> None:
+    def _change(self, changes: Changes) -> None:
         """Redo only what the changes touch."""
         step = self._step
         design, signals = redesign(step.design, step.signal, changes, self._horizon, int(step.memory.clock[SAMPLE]))
@@ -198,13 +193,8 @@ class Controller:
             raise RuntimeError(_BUSY)
         try:
             measured, other = (y, x) if self._is_observed else (x, y)
-            if not (
-                other is None
-                and type(measured) is ndarray
-                and measured.dtype is _FLOAT
-                and measured.shape == self._measured.shape
-                and (not signals or is_finite(measured))
-            ):
+            is_array = other is None and type(measured) is ndarray and measured.dtype is _FLOAT
+            if not (is_array and measured.shape == self._measured.shape and (not signals or is_finite(measured))):
                 measured = self._checked_measurement(x, y)
             if u_last is not None:
                 u_last = state_vector("u_last", u_last, len(self._input))
@@ -218,7 +208,7 @@ class Controller:
             if u_last is not None:
                 self._step.record.before[...], command = u_last, BEGIN | HAS_LAST_INPUT
             while (status := self._run(command, flat)) < 0:
-                self._heed(status, x, y)
+                self._refuse_or_warn(status, x, y)
                 command |= MAY_MISS
             if status or self._settings.verbose:
                 self._solution = None  # in case it is interrupted
@@ -237,21 +227,18 @@ class Controller:
 
     def _checked_measurement(self, x: Data, y: Data) -> np.ndarray:
         plant = self._step.design.plant
-        if not self._step.design.filter:
-            if y is not None:
-                raise ValueError(
-                    "y needs an observer: pass observer=mpcqp.Kalman() to the Controller, or call it with x"
-                )
-            with naming(plant):
-                return state_vector("x", x, plant.nx)
-        if x is not None or y is None:
+        if self._is_observed and (x is not None or y is None):
             raise ValueError("a controller with an observer takes the measured outputs by keyword: controller(y=...)")
-        measured = real_array("y", y)
-        with naming(plant):
+        if not self._is_observed and y is not None:
+            raise ValueError("y needs an observer: pass observer=mpcqp.Kalman() to the Controller, or call it with x")
+        with plant._naming():
+            if y is None:
+                return state_vector("x", x, plant.nx)
+            measured = real_array("y", y)
             known = state_vector("y", np.where(np.isnan(measured), 0.0, measured), plant.ny)
         return np.where(np.isnan(measured).ravel(), np.nan, known)
 
-    def _heed(self, refusal: int, x: Data, y: Data) -> None:
+    def _refuse_or_warn(self, refusal: int, x: Data, y: Data) -> None:
         """Raise for what the step refused, or only warn if that was a missed measurement."""
         sample = self._step.memory.clock[SAMPLE]
         if refusal == CROSSED_BOUNDS:
@@ -323,10 +310,9 @@ class Controller:
         """The observer's estimates of what is added to the "inputs" and "outputs" that have an integrator, by name."""
         plant, step = self._step.design.plant, self._step
         found = dict(zip(step.formulation.places, step.memory.estimate[plant.nx :].tolist(), strict=True))
-        return {
-            kind: {name: found[place] for place, name in enumerate(getattr(plant, kind), first) if place in found}
-            for kind, first in dict(inputs=0, outputs=plant.nu).items()
-        }
+        inputs = {name: found[place] for place, name in enumerate(plant.inputs) if place in found}
+        outputs = {name: found[place] for place, name in enumerate(plant.outputs, plant.nu) if place in found}
+        return dict(inputs=inputs, outputs=outputs)
 
     def plot(self) -> Figure:
         """Draw `prediction` with the references, limits and prices that are in force. Needs matplotlib."""
@@ -336,7 +322,7 @@ class Controller:
         drawn = {name: rows if name[0] in "xy" else rows[:-1] for name, rows in drawn.items()}
         drawn["rate"] = np.diff(plan.u, axis=0, prepend=np.nan)  # the input before the plan is not kept
         names, solved = {prefix: plant._names(prefix) for prefix in "xyu"}, [True] * self._horizon
-        return plot_simulation(samples * (plant.dt or 1.0), plan._asdict(), names, solved, drawn, bool(plant.dt))
+        return plot_simulation(samples * (plant.dt or 1.0), drawn | plan._asdict(), names, solved, bool(plant.dt))
 
     def feedback_gain(self) -> np.ndarray:
         """du/dx at the last step, (nu, nx), for as long as the same limits stay active."""
@@ -360,9 +346,8 @@ class Controller:
 
     def __repr__(self) -> str:
         design, step = self._step.design, self._step
-        parts = [f"horizon {self._horizon}"]
         moves = int(step.formulation.moves.sum())
-        parts += [f"{moves} move{'s' * (moves > 1)}"] * step.formulation.blocked
+        parts = [f"horizon {self._horizon}"] + [f"{moves} move{'s' * (moves > 1)}"] * step.formulation.blocked
         used = [name for name, value in design.tuning.items() if isinstance(value, ndarray) and value.any()]
         used += ['QN="lqr"'] * isinstance(design.tuning["QN"], str) + [name for name in CHANNELS if name in step.given]
         lines = [", ".join(parts + used), f"plant: {design.plant._summary()}"]

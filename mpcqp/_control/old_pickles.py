@@ -43,13 +43,9 @@ def upgraded(old: dict[str, Any]) -> dict[str, Any]:
     if plan is not None:
         x = plan.x[:, : plant.nx]
         prediction = x, plan.u, x @ plant.C.T + np.vstack([plan.u, plan.u[-1]]) @ plant.D.T
-    memory = dict(
-        clock=[old["_sample"], NO_PLAN if plan is None else min(old["_plan_age"], horizon - 1)],
-        past=old["_u_last"][None],
-        plan=0.0 if plan is None else plan.u,
-        estimate=plant.x_op,
-        prior=plant.x_op,
-    )
+    age, inputs = (NO_PLAN, 0.0) if plan is None else (min(old["_plan_age"], horizon - 1), plan.u)
+    memory = dict(clock=[old["_sample"], age], past=old["_u_last"][None], plan=inputs)
+    memory |= dict(estimate=plant.x_op, prior=plant.x_op)
     kept = {name: old[name] for name in ("_horizon", "_on_failure", "_first_u_last", "_solution")}
     kept |= dict(_settings=old["_settings"], _first_estimate=None)
     return kept | dict(design=design.plain(), signals=signals, memory=memory, prediction=prediction)

@@ -1,7 +1,5 @@
 """From a dense certificate of infeasibility to a few bounds that cannot be met together."""
 
-from __future__ import annotations
-
 from itertools import product
 from typing import NamedTuple
 
@@ -31,10 +29,8 @@ class _Rows:
         self.problem = problem
         self.labels = [(prefix, i) for prefix in ("x", "g", "gN") for i in range(multipliers[prefix].shape[-1])]
         mu = self._table(multipliers["x"], multipliers["g"], multipliers["gN"])
-        lower, upper = (
-            self._table(*(getattr(problem, f"{prefix}_{side}") for prefix in ("x", "g", "gN")))
-            for side in ("min", "max")
-        )
+        lower = self._table(problem.x_min, problem.g_min, problem.gN_min)
+        upper = self._table(problem.x_max, problem.g_max, problem.gN_max)
         self.stage, self.row = np.nonzero(mu)
         self.mu, self.bound = mu[mu != 0], np.where(mu > 0, lower, upper)[mu != 0]
         self.family = 2 * self.row + (self.mu < 0)
@@ -77,13 +73,10 @@ class _Rows:
         slopes = B @ costate[1:] + D @ mixed[:-1]
         slope_sizes = np.abs(B) @ np.abs(costate[1:]) + np.abs(D) @ np.abs(mixed[:-1])
         terms = (self.mu * self.bound)[chosen]
-        return Inequalities(
-            slopes.reshape(-1, count),
-            slope_sizes.reshape(-1, count),
-            np.bincount(columns, terms) - np.einsum("ti,tik->k", drift, costate),
-            np.bincount(columns, np.abs(terms)) + np.einsum("ti,tik->k", np.abs(drift), np.abs(costate)),
-            *(problem._stagewise(name)[:end].ravel() for name in ("u_min", "u_max")),
-        )
+        needs = np.bincount(columns, terms) - np.einsum("ti,tik->k", drift, costate)
+        need_sizes = np.bincount(columns, np.abs(terms)) + np.einsum("ti,tik->k", np.abs(drift), np.abs(costate))
+        lower, upper = (problem._stagewise(name)[:end].ravel() for name in ("u_min", "u_max"))
+        return Inequalities(slopes.reshape(-1, count), slope_sizes.reshape(-1, count), needs, need_sizes, lower, upper)
 
     def bounds(self, used: np.ndarray) -> list[Bound]:
         bounds = []
@@ -94,13 +87,10 @@ class _Rows:
         return bounds
 
 
-def _input_bounds(mu_u: np.ndarray) -> list[Bound]:
-    return [
-        Bound("u", side, i, tuple(np.flatnonzero(held).tolist()))
-        for i, column in enumerate(mu_u.T)
-        for side, held in (("min", column > 0), ("max", column < 0))
-        if held.any()
-    ]
+def _marked(prefix: str, side: str, marks: np.ndarray) -> list[Bound]:
+    """A bound for each column of `marks` that is true at some stage."""
+    stages = [tuple((np.flatnonzero(column) + (prefix == "x")).tolist()) for column in marks.T]
+    return [Bound(prefix, side, i, () if prefix == "gN" else own) for i, own in enumerate(stages) if own]
 
 
 def _all_hard_bounds(problem: Problem) -> list[Bound]:
@@ -110,9 +100,7 @@ def _all_hard_bounds(problem: Problem) -> list[Bound]:
         is_hard = np.isfinite(getattr(problem, name)[None] if prefix == "gN" else problem._stagewise(name))
         if prefix in ("x", "g"):
             is_hard &= problem._stagewise(f"{prefix}_soft_l1") + problem._stagewise(f"{prefix}_soft_l2") == 0
-        for i in np.flatnonzero(is_hard.any(0)).tolist():
-            stages = np.flatnonzero(is_hard[:, i]) + (prefix == "x")
-            bounds.append(Bound(prefix, side, i, () if prefix == "gN" else tuple(stages.tolist())))
+        bounds += _marked(prefix, side, is_hard)
     return bounds
 
 
@@ -136,5 +124,6 @@ def find_conflict(problem: Problem, multipliers: dict[str, np.ndarray], x: np.nd
             proof = inequalities.small_proof(np.nan_to_num(np.bincount(columns, rows.strength)), families)
         if proof is None:
             return _all_hard_bounds(problem)
-        mu_u = -inequalities.forces(proof).reshape(-1, problem.nu)
-        return rows.bounds(np.flatnonzero(proof[columns])) + _input_bounds(mu_u)
+        forces = inequalities.forces(proof).reshape(-1, problem.nu)
+        inputs = _marked("u", "min", forces < 0) + _marked("u", "max", forces > 0)
+        return rows.bounds(np.flatnonzero(proof[columns])) + sorted(inputs, key=lambda bound: bound.component)

@@ -1,7 +1,5 @@
 """A status in plain words. For an infeasible problem: the bounds that conflict, and what to do about them."""
 
-from __future__ import annotations
-
 from collections.abc import Callable, Mapping, Sequence
 
 import numpy as np
@@ -45,9 +43,7 @@ def _listed(bounds: Sequence[Bound]) -> str:
 
 
 def describe_conflict(
-    conflict: Sequence[Bound],
-    rename: Callable[[Bound], Bound] = lambda bound: bound,
-    remedies: Mapping[str, str] = REMEDIES,
+    conflict: Sequence[Bound], rename: Callable[[Bound], Bound] = lambda b: b, remedies: Mapping[str, str] = REMEDIES
 ) -> str:
     """`rename` gives each bound as its owner knows it. `remedies` go by the prefixes after renaming."""
     subject = [rename(bound) for bound in conflict if bound.prefix != "u"]

@@ -13,6 +13,10 @@ from .._problem.problem import Problem
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
+Series = dict[str, np.ndarray]  # a row for each sample, by such keys as "y", "y_ref", "u_min" and "rate"
+Names = dict[str, tuple[str, ...]]  # by "x", "y" and "u"
+
+_NO_MATPLOTLIB = 'plotting needs matplotlib: pip install matplotlib, or install mpcqp\'s "plot" extra'
 _MOST_PANELS = 5  # for one kind of signal; more than that share a panel
 _MOST_NAMES = 12  # that fit in the legend of a shared panel
 _GUIDES = dict(
@@ -38,34 +42,31 @@ class _Signals(NamedTuple):
         return self.names[i] if self.names else f"{self.symbol}[{i}]"
 
 
-def _colours(count: int) -> list[Any]:
-    from matplotlib import colormaps
-
-    return [f"C{i}" for i in range(count)] if count <= 10 else list(colormaps["turbo"](np.linspace(0.05, 0.95, count)))
-
-
 def _near(limit: np.ndarray, values: np.ndarray) -> np.ndarray:
     low, high = values.min(), values.max()
-    # A signal that hardly moves has no range to lose.
+    # No limit can flatten a signal that hardly moves, so all are shown.
     reach = _REACH * (high - low) if high - low > 1e-6 * max(-low, high) else np.inf
     return np.where(np.isfinite(limit) & (limit >= low - reach) & (limit <= high + reach), limit, np.nan)
 
 
 def _draw(axes: Any, t: np.ndarray, signals: _Signals, columns: list[int]) -> None:
+    from matplotlib import colormaps
+    from matplotlib.lines import Line2D
+
     def steps(values: np.ndarray, **style: Any) -> None:
         axes.step(t, np.r_[values, values[-1:]][: len(t)], where="post", **style)
 
-    from matplotlib.lines import Line2D
-
-    alone = len(columns) == 1
+    count = len(columns)
+    colours = [f"C{i}" for i in range(count)] if count <= 10 else colormaps["turbo"](np.linspace(0.05, 0.95, count))
+    alone = count == 1
     entries: list[tuple[str, Any]] = []
     styles: dict[Any, Any] = {}
-    for i, colour in zip(columns, _colours(len(columns)), strict=True):
+    for i, colour in zip(columns, colours, strict=True):
         if signals.held:
             steps(signals.values[:, i], color=colour)
         else:
             axes.plot(t, signals.values[:, i], color=colour)
-        entries += [(signals.name(i), axes.lines[-1])] * (1 < len(columns) <= _MOST_NAMES)
+        entries += [(signals.name(i), axes.lines[-1])] * (1 < count <= _MOST_NAMES)
         for kind, guide in signals.guides:
             line = _near(guide[:, i], signals.values[:, columns]) if kind in ("min", "max", "rate") else guide[:, i]
             if np.isfinite(line).any():
@@ -94,25 +95,17 @@ def _figure(t: np.ndarray, time_label: str, kinds: list[_Signals]) -> Figure:
     try:
         import matplotlib.pyplot as plt
     except ImportError:
-        raise ImportError(
-            'plotting needs matplotlib: pip install matplotlib, or install mpcqp\'s "plot" extra'
-        ) from None
+        raise ImportError(_NO_MATPLOTLIB) from None
     panels = []
     for signals in kinds:
         columns = list(range(signals.values.shape[1]))
         panels += [(signals, [i]) for i in columns] if len(columns) <= _MOST_PANELS else [(signals, columns)]
     heights = [1.3 if len(columns) == 1 else 3.2 for _, columns in panels]
-    figure, axes = plt.subplots(
-        len(panels),
-        sharex=True,
-        squeeze=False,
-        height_ratios=heights,
-        figsize=(8, 0.8 + sum(heights)),
-        layout="constrained",
-    )
-    for panel, (signals, columns) in zip(axes[:, 0], panels, strict=True):
-        _draw(panel, t, signals, columns)
-    axes[-1, 0].set_xlabel(time_label)
+    figure = plt.figure(figsize=(8, 0.8 + sum(heights)), layout="constrained")
+    figure.subplots(len(panels), sharex=True, height_ratios=heights)
+    for axes, (signals, columns) in zip(figure.axes, panels, strict=True):
+        _draw(axes, t, signals, columns)
+    figure.axes[-1].set_xlabel(time_label)
     return figure
 
 
@@ -127,45 +120,35 @@ def plot_solution(problem: Problem, x: np.ndarray, u: np.ndarray, g: np.ndarray,
     return figure
 
 
-def plot_simulation(
-    t: np.ndarray,
-    values: dict[str, np.ndarray],
-    names: dict[str, tuple[str, ...]],
-    solved: list[bool],
-    drawn: dict[str, np.ndarray],
-    timed: bool,
-) -> Figure:
-    """`values` and `names` go by "x", "y" and "u". `drawn` has the rest, by such keys as "y_ref" and "rate"."""
+def plot_simulation(t: np.ndarray, series: Series, names: Names, solved: list[bool], timed: bool) -> Figure:
     if not solved:
         raise ValueError("this simulation has no steps to plot")
 
     def guides(prefix: str) -> list[tuple[str, np.ndarray]]:
-        lines = [(kind, drawn.get(f"{prefix}_{kind}")) for kind in _GUIDES]
+        lines = [(kind, series.get(f"{prefix}_{kind}")) for kind in _GUIDES]
         return [(kind, line) for kind, line in lines if line is not None and np.isfinite(line).any()]
 
     def signals(prefix: str, lines: list[tuple[str, np.ndarray]]) -> _Signals:
-        return _Signals(prefix, values[prefix], lines, prefix == "u", names=names.get(prefix, ()))
+        return _Signals(prefix, series[prefix], lines, prefix == "u", names=names.get(prefix, ()))
 
     # A rate limit is drawn as how far the input could have gone from the one before, within its own limits.
-    x, y, lines = values["x"], values["y"], guides("u")
+    x, y, lines = series["x"], series["y"], guides("u")
     for _, rate in guides("rate"):
-        reach = np.where(np.isfinite(rate), values["u"] - drawn["rate"] + rate, np.nan)
+        reach = np.where(np.isfinite(rate), series["u"] - series["rate"] + rate, np.nan)
         for side, is_beyond in (("u_min", np.less), ("u_max", np.greater)):
-            reach = np.where(is_beyond(reach, limit := drawn.get(side, np.nan)), limit, reach)
+            reach = np.where(is_beyond(reach, limit := series.get(side, np.nan)), limit, reach)
         lines.append(("rate", reach))
     inputs = signals("u", lines)
     if x.shape == y.shape and np.allclose(x, y, rtol=1e-12, atol=0):
         kinds = [signals("x", guides("y") + [guide for guide in guides("x") if guide[0] != "estimate"]), inputs]
     else:
         kinds = [signals("y", guides("y")), *[signals("x", guides("x"))] * bool(guides("x")), inputs]
-    labels = np.array([inputs.name(j) for j in range(values["u"].shape[1])])
-    if "u_price" in drawn:
-        prices = drawn["u_price"]
-        if len(labels) > 1 and (prices == prices[:, :1]).all():
-            kinds.append(_Signals("price", prices[:, :1], [], True, names=["price"]))
-        else:
-            shown = prices.any(0)
-            kinds.append(_Signals("price", prices[:, shown], [], True, names=[f"price of {n}" for n in labels[shown]]))
+    if (prices := series.get("u_price")) is not None:
+        shown = np.flatnonzero(prices.any(0)).tolist()
+        labels = [f"price of {inputs.name(j)}" for j in shown]
+        if prices.shape[1] > 1 and (prices == prices[:, :1]).all():
+            shown, labels = [0], ["price"]
+        kinds.append(_Signals("price", prices[:, shown], [], held=True, names=labels))
     figure = _figure(t, "time (s)" if timed else "sample", kinds)
     for k in np.flatnonzero(np.logical_not(solved)):
         for axes in figure.axes:

@@ -1,7 +1,5 @@
 """Small proofs of infeasibility, on inequalities from which the states are eliminated."""
 
-from __future__ import annotations
-
 from collections.abc import Iterator
 from dataclasses import dataclass
 
@@ -10,7 +8,7 @@ import numpy as np
 ROUNDING = 1e-11
 """A sum this small beside its terms counts as zero: room for the rounding of 1e5 stages."""
 _NEGLIGIBLE = 1e-6  # a share that is worth trying to do without; the result is always checked
-_MOST_REPAIRS = 8  # each drops inequalities or pins inputs, and few proofs that succeed need over three
+_MOST_REPAIRS = 8  # each drops inequalities or fixes inputs; more than three are rarely needed
 _MOST_TRIALS = 60  # each is a few least-squares problems, and a control loop may be waiting
 
 
@@ -65,7 +63,7 @@ class Inequalities:
 
     def small_proof(self, strengths: np.ndarray, families: np.ndarray) -> np.ndarray | None:
         """A proof from few columns, if all of them together are nearly one. It sheds whole families first."""
-        # An interior-point ray parts its rows from its dust by a gap that may lie anywhere.
+        # The interior-point method leaves no multiplier at zero, so try several thresholds for those that count.
         starts = (strengths >= share * strengths.max() for share in (1e-3, 1e-6, 1e-9, 0.0))
         proof = next((found for start in starts if (found := self._repaired(1.0 * start)) is not None), None)
         if proof is None:

@@ -6,28 +6,24 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from .plots import Names, Series
+
 if TYPE_CHECKING:
     from pandas import DataFrame
 
-_SIGNALS = ("y_ref", "x_ref", "u_ref", "u_price", "y_measured", "y_estimate", "x_estimate", "d")
+_COLUMNS = ("y", "u", "x", "y_ref", "x_ref", "u_ref", "u_price", "y_measured", "y_estimate", "x_estimate", "d")
 
 
-def simulation_frame(
-    t: np.ndarray,
-    values: dict[str, np.ndarray],
-    names: dict[str, tuple[str, ...]],
-    drawn: dict[str, np.ndarray],
-    timed: bool,
-) -> DataFrame:
+def simulation_frame(t: np.ndarray, series: Series, names: Names, timed: bool) -> DataFrame:
     try:
         import pandas as pd
     except ImportError:
         raise ImportError('to_frame needs pandas: pip install pandas, or install mpcqp\'s "table" extra') from None
     columns: dict[str, np.ndarray] = {}
     sources: dict[str, str] = {}
-    for key, rows in (values | {key: drawn[key] for key in _SIGNALS if key in drawn}).items():
+    for key in (key for key in _COLUMNS if key in series):
         prefix, _, kind = key.partition("_")
-        for i, column in enumerate(rows.T):
+        for i, column in enumerate(series[key].T):
             name = names[prefix][i] if prefix in names else f"{prefix}[{i}]"
             name, column = f"{name} {kind}".strip(), np.r_[column, np.full(len(t) - len(column), np.nan)]
             is_an_output = prefix == "x" and sources.get(name) == f"y{key[1:]}"

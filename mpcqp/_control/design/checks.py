@@ -1,20 +1,16 @@
-"""Finds keywords that would have no effect, or another one than is likely to be meant."""
-
-from collections.abc import Callable, Collection
+"""Finds keywords that have no effect, or not the one meant. Only what `changed` is checked, so each warns once."""
 
 import numpy as np
 
 from ..advice import warn
 from ..plant.plant import Plant
-from .signals import LIMITED, Signal, check_limits
+from .signals import LIMITED, Lookup, Signal, check_limits
 from .tuning import WEIGHTS_OF, Tuning, moves_of, weights_of
 
 _COSTS = ("Q", "Qy", "R", "R_rate", "QN", "u_l1", "x_soft_l1", "x_soft_l2", "y_soft_l1", "y_soft_l2")
 
 
-def _check_references(
-    changed: Collection[str], tuning: Tuning, signal: Callable[[str], Signal], origins: dict[str, np.ndarray]
-) -> None:
+def check_references(changed: set[str], tuning: Tuning, signal: Lookup, origins: dict[str, np.ndarray]) -> None:
     for name, weights in WEIGHTS_OF.items():
         concerned = name in changed or any(weight in changed for weight in weights)
         if concerned and not weights_of(name, tuning).any() and (signal(name).rows != origins[name]).any():
@@ -23,9 +19,7 @@ def _check_references(
             warn(f"{name} has no effect now, because its weight {weights[0]} is zero")
 
 
-def _check_pairs(
-    changed: Collection[str], tuning: Tuning, signal: Callable[[str], Signal], horizon: int, sample: int
-) -> None:
+def check_limit_pairs(changed: set[str], tuning: Tuning, signal: Lookup, horizon: int, sample: int) -> None:
     for prefix in LIMITED:
         names = f"{prefix}_min", f"{prefix}_max"
         companions = dict(rate=("blocks", "control_horizon"), gN=("CN",)).get(prefix, ())
@@ -47,28 +41,16 @@ def _check_pairs(
                 warn(f"{name} has no effect, because neither {names[0]} nor {names[1]} sets a limit where it applies")
 
 
-def _check_cost(changed: Collection[str], tuning: Tuning, price: Signal) -> None:
-    """A price that passes through zero as time goes on is no mistake."""
+def check_cost(changed: set[str], tuning: Tuning, price: Signal) -> None:
+    """Warn if there is no cost at all, but not for a new price that happens to be zero."""
     concerned = any(name in changed for name in _COSTS) or ("u_price" in changed and not price.given)
     weights = (tuning[name] for name in _COSTS if isinstance(tuning[name], np.ndarray))
     if concerned and not any(map(np.any, (price.rows, *weights))):
         warn("this controller has no weight and no price, so any input within the limits is optimal: give Q, Qy or R")
 
 
-def check_effects(
-    changed: Collection[str],
-    plant: Plant,
-    tuning: Tuning,
-    signal: Callable[[str], Signal],
-    origins: dict[str, np.ndarray],
-    horizon: int,
-    sample: int,
-) -> None:
-    """Only what the `changed` keywords take part in is looked at, so nothing is said twice."""
-    _check_references(changed, tuning, signal, origins)
-    _check_pairs(changed, tuning, signal, horizon, sample)
-    _check_cost(changed, tuning, signal("u_price"))
-    if "A" in changed and not isinstance(tuning["QN"], str) and plant._depths.any():
+def check_dead_time(plant: Plant, tuning: Tuning, horizon: int) -> None:
+    if not isinstance(tuning["QN"], str) and plant._depths.any():
         silent = ~plant._sampled.B[:horizon].any(tuple(range(plant._sampled.B.ndim - 1)))
         silent &= ~plant._sampled.D[: horizon + 1].any((0, 1)) & (plant._depths >= horizon)
         for j in silent.nonzero()[0]:

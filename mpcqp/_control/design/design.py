@@ -2,31 +2,31 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..plant.naming import naming
 from ..plant.plant import MODEL, Plant
-from .checks import check_disturbance, check_effects
+from .checks import check_cost, check_dead_time, check_disturbance, check_limit_pairs, check_references
 from .observer import Filter, design_filter
-from .signals import CHANNELS, LIMITS, Signal, make_signal, origins
+from .signals import CHANNELS, LIMITS, Lookup, Signal, Signals, make_signal, origins
 from .tuning import TUNING, Tuning, clean_tuning, weights_of
 
 KEYWORDS = (*MODEL, *TUNING, *CHANNELS)
+Changes = Mapping[str, Any]  # by keyword
 
 
 class Traits(NamedTuple):
-    """All that a formulation knows of a signal or limit. Its values may change freely within them."""
+    """What the QP's structure needs to know of a signal or limit. While these stay, new values need no new QP."""
 
-    varies: bool
+    varies: bool  # it has several rows
     limited: tuple[int, ...]  # the finite components of a limit
-    steered: bool  # a reference for which the steady target stands in
+    steered: bool  # a reference that was not given, and follows the steady target
 
 
 def traits_of(name: str, signal: Signal, tuning: Tuning, before: Traits | None) -> Traits:
-    """What once varied keeps its room."""
+    """A signal that once had several rows still counts as varying, so that the QP need not be built again."""
     steered = False
     if name in ("x_ref", "u_ref") and not signal.given and tuning["observer"] and tuning["observer"].integrators:
         steered = bool(weights_of(name, tuning).any() and (name == "u_ref" or tuning["Qy"].any()))
@@ -55,7 +55,7 @@ class Design(NamedTuple):
         return cls(plant, tuning, traits, origins, found and Filter(*found))
 
 
-def _changed_plant(old: Plant | None, changes: Mapping[str, Any], horizon: int) -> Plant:
+def _changed_plant(old: Plant | None, changes: Changes, horizon: int) -> Plant:
     model = {name: changes[name] for name in MODEL if name in changes}
     if old is None:
         plant = model["A"] if len(model) == 1 and isinstance(model["A"], Plant) else Plant(**model)
@@ -66,62 +66,50 @@ def _changed_plant(old: Plant | None, changes: Mapping[str, Any], horizon: int) 
     for name in "ABE" if model else "":
         shape = getattr(plant, name).shape
         if shape[:-2] not in ((), (horizon,)):
-            raise ValueError(
-                f"{name} must have shape {shape[1:]}, or {(horizon, *shape[1:])} with one for each stage, "
-                f"but has shape {shape}"
-            )
+            wanted = f"{shape[1:]}, or {(horizon, *shape[1:])} with one for each stage"
+            raise ValueError(f"{name} must have shape {wanted}, but has shape {shape}")
     return plant
 
 
-def redesign(
-    old: Design | None, current: Callable[[str], Signal], changes: Mapping[str, Any], horizon: int, sample: int
-) -> tuple[Design, dict[str, Signal]]:
-    """Also returns the new signals; `current` gives the others. A change may be a `Signal`, checked before."""
+def redesign(old: Design | None, kept: Lookup, changes: Changes, horizon: int, sample: int) -> tuple[Design, Signals]:
+    """The new design, and the signals that replace `kept` ones. A change that is a `Signal` was checked before."""
     plant = _changed_plant(old and old.plant, changes, horizon)
-    with naming(plant):
-        return _redesign(old, plant, current, changes, horizon, sample)
+    with plant._naming():
+        retuned = [name for name in TUNING if not old or name in changes]
+        tuning = {name: clean_tuning(name, changes.get(name), plant, horizon) for name in retuned}
+        if old:
+            tuning = old.tuning | tuning if retuned else old.tuning
+        plant = plant._for_observer(tuning["observer"] is not None)
+        is_unmoved = old and plant is old.plant and "CN" not in changes
+        centres = old.origins if old and is_unmoved else origins(plant, tuning["CN"])
 
+        new = {}
+        for name in CHANNELS:
+            if isinstance(changes.get(name), Signal):
+                new[name] = changes[name]
+            elif name in changes or not old or not (is_unmoved or np.array_equal(centres[name], old.origins[name])):
+                if name in changes or not old or not kept(name).given:
+                    new[name] = make_signal(name, changes.get(name), centres[name], horizon, sample)
+                elif len(centres[name]) != len(old.origins[name]):
+                    matrix, axis = ("E", "columns") if name == "d" else ("CN", "rows")
+                    raise ValueError(f"{matrix} must keep its number of {axis}, unless {name} changes with it")
 
-def _redesign(
-    old: Design | None,
-    plant: Plant,
-    current: Callable[[str], Signal],
-    changes: Mapping[str, Any],
-    horizon: int,
-    sample: int,
-) -> tuple[Design, dict[str, Signal]]:
-    retuned = {
-        name: clean_tuning(name, changes.get(name), plant, horizon) for name in TUNING if not old or name in changes
-    }
-    tuning = old.tuning | retuned if old and retuned else old.tuning if old else retuned
-    plant = plant._for_observer(tuning["observer"] is not None)
-    moved = not old or plant is not old.plant or "CN" in changes
-    centres = origins(plant, tuning["CN"]) if moved or not old else old.origins
+        def signal(name: str) -> Signal:
+            return new[name] if name in new else kept(name)
 
-    signals = {}
-    for name in CHANNELS:
-        if isinstance(changes.get(name), Signal):
-            signals[name] = changes[name]
-        elif name in changes or not old or (moved and not np.array_equal(centres[name], old.origins[name])):
-            if name in changes or not old or not current(name).given:
-                signals[name] = make_signal(name, changes.get(name), centres[name], horizon, sample)
-            elif len(centres[name]) != len(old.origins[name]):
-                matrix, axis = ("E", "columns") if name == "d" else ("CN", "rows")
-                raise ValueError(f"{matrix} must keep its number of {axis}, unless {name} changes with it")
-
-    def signal(name: str) -> Signal:
-        return signals[name] if name in signals else current(name)
-
-    fresh = {name for name, value in changes.items() if not isinstance(value, Signal)}
-    check_effects(fresh, plant, tuning, signal, centres, horizon, sample)
-    if "d" in fresh and signals["d"].given and not (old and current("d").given):
-        check_disturbance(plant)
+        changed = {name for name, value in changes.items() if not isinstance(value, Signal)}
+        check_references(changed, tuning, signal, centres)
+        check_limit_pairs(changed, tuning, signal, horizon, sample)
+        check_cost(changed, tuning, signal("u_price"))
+        if "A" in changed:
+            check_dead_time(plant, tuning, horizon)
+        if "d" in changed and new["d"].given and not (old and kept("d").given):
+            check_disturbance(plant)
 
     traits = dict(old.traits) if old else {}
-    traits |= {
-        name: traits_of(name, signal(name), tuning, traits.get(name)) for name in (CHANNELS if retuned else signals)
-    }
+    for name in CHANNELS if retuned else new:
+        traits[name] = traits_of(name, signal(name), tuning, traits.get(name))
     found = old and old.filter
     if "observer" in retuned or (old and plant is not old.plant):
         found = tuning["observer"] and design_filter(tuning["observer"], plant, found.places if found else ())
-    return Design(plant, tuning, traits, centres, found), signals
+    return Design(plant, tuning, traits, centres, found), new

@@ -1,15 +1,15 @@
 """The steady-state Kalman filter, with constant unknown disturbances for control without offset."""
 
-from __future__ import annotations
-
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Literal, NamedTuple
 
 import numpy as np
+import scipy
 
 from ..._problem.arrays import real_array
 from ..._problem.hints import Data
-from ..plant.modes import hidden_modes, lqr, mixable_units, spectral_radius, steady_state
+from ..plant.modes import at, hidden_modes, lqr, mixable_units, ones_for_zeros, spectral_radius, steady_state
 from ..plant.plant import Plant
 
 _MEMORY = 10  # samples. By default, process noise needs this long to show through the measurement noise.
@@ -19,8 +19,8 @@ _OUTPUT_HANDICAP = 0.01  # "auto" takes an output only where it shows 100 times 
 
 
 def deviation(name: str, value: Data, size: int | None = None) -> np.ndarray:
-    """Standard deviations: one number, or `size`."""
-    array = real_array(name, value)
+    """Standard deviations: one number, or `size`. None is zero."""
+    array = real_array(name, 0.0 if value is None else value)
     if not ((array >= 0) & np.isfinite(array)).all():
         raise ValueError(f"{name} is a standard deviation and must not be negative or infinite, but got {value!r:.60}")
     if array.size != max(array.shape, default=1):
@@ -65,18 +65,10 @@ class Filter(NamedTuple):
     covariance: np.ndarray  # of the innovation
 
 
-def disturbance_model(plant: Plant, places: tuple[int, ...]) -> tuple[np.ndarray, np.ndarray]:
+def disturbance_model(plant: Plant, places: Sequence[int]) -> tuple[np.ndarray, np.ndarray]:
     """How the disturbances enter the next state, and the outputs."""
     on_state = np.append(plant.B, np.zeros((*plant.B.shape[:-1], plant.ny)), -1)
     return on_state[..., list(places)], np.c_[plant.D, np.eye(plant.ny)][:, list(places)]
-
-
-def _now(matrix: np.ndarray) -> np.ndarray:
-    return matrix[0] if matrix.ndim == 3 else matrix
-
-
-def _ones_for_zeros(values: np.ndarray) -> np.ndarray:
-    return np.where(values > 0, values, 1.0)
 
 
 def _visibility(A: np.ndarray, sources: np.ndarray, C: np.ndarray) -> np.ndarray:
@@ -89,7 +81,7 @@ def _visibility(A: np.ndarray, sources: np.ndarray, C: np.ndarray) -> np.ndarray
 
 def _noises(kalman: Kalman, plant: Plant) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The process noise's covariance as chosen and by default, and the measurement noise's variances."""
-    A, B, C = _now(plant.A), _now(plant.B), plant.C
+    A, B, C = at(plant.A, 0), at(plant.B, 0), plant.C
     unit = mixable_units(A, B @ B.T, C.T @ C)[:, None]
     undriven = unit * hidden_modes(A * unit.T / unit, B / unit)
     sources = np.c_[B, undriven]  # a lasting mode without noise would never be corrected
@@ -97,7 +89,7 @@ def _noises(kalman: Kalman, plant: Plant) -> tuple[np.ndarray, np.ndarray, np.nd
     process = None if kalman.process_noise is None else deviation("process_noise", kalman.process_noise, plant.nx) ** 2
     natural = np.ones(plant.ny)
     for _ in range(20):  # variances at which every source and output counts alike, whatever their units
-        natural = _ones_for_zeros(shown @ (1 / _ones_for_zeros((shown / natural[:, None]).sum(0))))
+        natural = ones_for_zeros(shown @ (1 / ones_for_zeros((shown / natural[:, None]).sum(0))))
     if process is not None:
         built_up = _visibility(A, np.eye(plant.nx), C) @ process
         natural = np.where(built_up > 0, built_up, natural)
@@ -107,7 +99,7 @@ def _noises(kalman: Kalman, plant: Plant) -> tuple[np.ndarray, np.ndarray, np.nd
         noisiest = (variances / natural).max() if process is None else 1.0
         variances = np.where(variances > 0, variances, _FAINT * natural * (noisiest or 1.0))  # a perfect sensor
     strength = (shown / variances[:, None]).sum(0)
-    default = sources * np.where(strength > 0, 1 / _ones_for_zeros(strength), 0.0) @ sources.T
+    default = sources * np.where(strength > 0, 1 / ones_for_zeros(strength), 0.0) @ sources.T
     return default if process is None else np.diag(process), default, variances
 
 
@@ -126,15 +118,15 @@ def _imprints(plant: Plant, plain: Filter) -> tuple[np.ndarray, np.ndarray]:
 
     It is in standard deviations of the innovation. Also returns what a disturbance would show without any filter.
     """
-    A, C, gain = _now(plant.A), plant.C, _now(plant.A) @ plain.gain
-    on_state, on_output = map(_now, disturbance_model(plant, tuple(range(plant.nu + plant.ny))))
+    A, C, gain = at(plant.A, 0), plant.C, at(plant.A, 0) @ plain.gain
+    on_state, on_output = (at(matrix, 0) for matrix in disturbance_model(plant, range(plant.nu + plant.ny)))
     imprints = C @ steady_state(A - gain @ C, on_state - gain @ on_output) + on_output
     shown = (_visibility(A, on_state, C) + on_output**2) / np.diag(plain.covariance)[:, None]
-    return np.linalg.solve(np.linalg.cholesky(plain.covariance), imprints), np.sqrt(_ones_for_zeros(shown.sum(0)))
+    return np.linalg.solve(np.linalg.cholesky(plain.covariance), imprints), np.sqrt(ones_for_zeros(shown.sum(0)))
 
 
 def _distinct(imprints: np.ndarray, candidates: list[int], nu: int) -> tuple[int, ...]:
-    """As many places as can be told apart."""
+    """The largest set of candidates whose disturbances the outputs can tell apart."""
     chosen: list[int] = []
     while len(chosen) < len(imprints):
         sizes = np.linalg.norm(imprints, axis=0)
@@ -163,23 +155,21 @@ def _places(choice: str, imprints: np.ndarray, nu: int, before: tuple[int, ...])
 
 def design_filter(kalman: Kalman, plant: Plant, before: tuple[int, ...] = ()) -> Filter:
     """The disturbances stay where they were `before` if they can, so that their estimates keep their meaning."""
-    from scipy.linalg import block_diag
-
-    A, C = _now(plant.A), plant.C
+    A, C = at(plant.A, 0), plant.C
     process, default, variances = _noises(kalman, plant)
     places: tuple[int, ...] = ()
     plain = kalman.integrators and _steady_filter(A, C, process + default, variances)
     if kalman.integrators and plain:
         imprints, sizes = _imprints(plant, plain)
         places = _places(kalman.integrators, imprints / sizes, plant.nu, before)
-        on_state, on_output = map(_now, disturbance_model(plant, places))
+        on_state, on_output = (at(matrix, 0) for matrix in disturbance_model(plant, places))
         A, C = np.block([[A, on_state], [0 * on_state.T, np.eye(len(places))]]), np.c_[C, on_output]
         # Each disturbance wanders by as much as lets its estimate follow at the same pace.
         wander = _PACE * np.linalg.pinv(imprints[:, places] / sizes[list(places)]) / sizes[list(places), None]
-        process = block_diag(process, wander @ wander.T)
+        process = scipy.linalg.block_diag(process, wander @ wander.T)
     if (plain or not kalman.integrators) and (found := _steady_filter(A, C, process, variances)):
         return found._replace(places=places)
-    if hidden_modes(_now(plant.A).T, plant.C.T).size:
+    if hidden_modes(at(plant.A, 0).T, plant.C.T).size:
         raise ValueError(
             "observer: the plant has a mode that does not die away and that no output shows. "
             "Measure it, or leave it out of the model."

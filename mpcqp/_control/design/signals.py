@@ -1,7 +1,6 @@
 """What changes in time: references, prices, known disturbances and limits."""
 
-from __future__ import annotations
-
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -41,11 +40,15 @@ class Signal(NamedTuple):
     advances: bool = True
     given: bool = True
 
-    def at(self, sample: int) -> np.ndarray:
-        return self.rows[min(sample - self.first_sample, len(self.rows) - 1) if self.advances else 0]
+    def rows_from(self, sample: int) -> np.ndarray:
+        return self.rows[min(sample - self.first_sample, len(self.rows) - 1) if self.advances else 0 :]
 
     def finite_columns(self) -> tuple[int, ...]:
         return tuple(np.isfinite(self.rows).any(0).nonzero()[0].tolist())
+
+
+Signals = dict[str, Signal]  # by keyword
+Lookup = Callable[[str], Signal]
 
 
 def origins(plant: Plant, CN: np.ndarray) -> dict[str, np.ndarray]:
@@ -65,9 +68,8 @@ def _preview_rows(name: str, value: Any, size: int, field: Field) -> np.ndarray:
         rows = array
     if rows.ndim != 2 or rows.shape[1] != size or len(rows) == 0:
         hint = "; its transpose would fit" if rows.ndim == 2 and len(rows) == size else ""
-        raise ValueError(
-            f"{name} must have shape ({size},), or (samples, {size}) as a preview, but has shape {array.shape}{hint}"
-        )
+        wanted = f"({size},), or (samples, {size}) as a preview"
+        raise ValueError(f"{name} must have shape {wanted}, but has shape {array.shape}{hint}")
     return clean(name, rows, field, (size,), len(rows))
 
 
@@ -93,14 +95,12 @@ def _slides_past(lower: Signal, upper: Signal) -> bool:
     return lower.advances != upper.advances and min(len(lower.rows), len(upper.rows)) > 1
 
 
-def may_cross(signals: dict[str, Signal]) -> list[str]:
+def may_cross(signals: Signals) -> list[str]:
     return [prefix for prefix in LIMITED if _slides_past(signals[f"{prefix}_min"], signals[f"{prefix}_max"])]
 
 
 def check_limits(prefix: str, lower: Signal, upper: Signal, sample: int) -> None:
-    sides = [
-        side.rows[min(sample - side.first_sample, len(side.rows) - 1) * side.advances :] for side in (lower, upper)
-    ]
+    sides = lower.rows_from(sample), upper.rows_from(sample)
     count = max(map(len, sides))
     if not _slides_past(lower, upper) or 1 in map(len, sides):
         rows = 0 if count == 1 else np.arange(count)

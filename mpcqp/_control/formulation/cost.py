@@ -4,11 +4,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..plant.modes import lqr, steady_state
+from ..plant.modes import at, lqr, steady_state
 
 
 class Term(NamedTuple):
-    """½|picker · variables − reference · signals|² under a weight. Each may have a stage axis."""
+    """½|picker · variables − reference · signals|² under a weight. The first two may have a stage axis."""
 
     picker: np.ndarray
     weight: np.ndarray
@@ -16,18 +16,10 @@ class Term(NamedTuple):
 
 
 class Cost(NamedTuple):
-    """½ w' hessian w + s' pull w, for variables w and signals s."""
+    """½ w' hessian w + s' pull w, for variables w and signals s. So the pull gives the linear terms."""
 
     hessian: np.ndarray
     pull: np.ndarray
-
-
-def turned(matrix: np.ndarray) -> np.ndarray:
-    return matrix.swapaxes(-1, -2)
-
-
-def at(matrix: np.ndarray, stage: int | slice) -> np.ndarray:
-    return matrix[stage] if matrix.ndim == 3 else matrix
 
 
 def total(terms: list[Term], prices: np.ndarray) -> Cost:
@@ -35,8 +27,8 @@ def total(terms: list[Term], prices: np.ndarray) -> Cost:
     for picker, weight, reference in terms:
         if weight.any():
             weighted = weight @ picker
-            hessian, pull = hessian + turned(picker) @ weighted, pull - turned(reference) @ weighted
-    return Cost((hessian + turned(hessian)) / 2, pull)
+            hessian, pull = hessian + picker.swapaxes(-1, -2) @ weighted, pull - reference.T @ weighted
+    return Cost((hessian + hessian.swapaxes(-1, -2)) / 2, pull)
 
 
 def infinite_horizon(stage: Cost, dynamics: np.ndarray, drift: np.ndarray) -> Cost:
@@ -57,7 +49,7 @@ def infinite_horizon(stage: Cost, dynamics: np.ndarray, drift: np.ndarray) -> Co
 
 
 def folded(last: Cost, stage: Cost, dynamics: np.ndarray, drift: np.ndarray, stages: range) -> Cost:
-    """`last` with the stages before it, in which nothing is left to decide. The pull has a row for each, and `last`."""
+    """The terminal cost `last`, plus that of earlier stages in which the input is held. Each keeps its own pull."""
     P, n = last.hessian, len(last.hessian)
     pulls = [last.pull]
     for t in reversed(stages):

@@ -20,11 +20,11 @@ from ..._solver.settings import Settings, forbidden_bounds
 from ..design.design import Design
 from ..design.signals import SIGNALS
 from ..design.tuning import moves_of
-from ..plant.modes import powers_cancel, schur_coordinates
+from ..plant.modes import at, ones_for_zeros, powers_cancel, schur_coordinates
 from ..plant.plant import Plant
 from .augmented import augment, side_by_side
-from .cost import Cost, Term, at, folded, infinite_horizon, total, turned
-from .target import Target, steady_target
+from .cost import Cost, Term, folded, infinite_horizon, total
+from .target import Matrices, Target, steady_target
 
 _LQR_SAMPLES = 1000  # stands for the infinite horizon
 
@@ -47,17 +47,19 @@ class Link(NamedTuple):
 
 class Formulation:
     def __init__(self, design: Design, horizon: int, settings: Settings) -> None:
-        plant, tuning, traits, self.origins, found = design
+        plant, tuning, traits, self.origins, found = self.design = design
         places = found.places if found else ()
         self.plant, self.tuning, self.traits, self.places, self.horizon = plant, tuning, traits, places, horizon
         check_memory(Sizes(horizon, plant.nx + int(plant._depths.sum()), plant.nu, 0, 0), ())
         self.moves = moves_of(tuning, horizon)
+        self.sources = np.maximum.accumulate(np.arange(horizon) * self.moves)  # where each stage's input is decided
         self.blocked, self.has_previews = not self.moves.all(), any(traits[name].varies for name in SIGNALS)
         self.remembers_last = bool(self.blocked or self._limited("rate") or tuning["R_rate"].any())
-        self.model = self.given_model = augment(plant, self.remembers_last, places)  # in the QP's states; in x
+        self.model = self.given_model = augment(plant, self.remembers_last, places)  # the latter is never rotated
         self.n = n = plant.nx + len(self.model.remembered)
         self.x_to_z, self.z_to_x = np.eye(plant.nx), np.eye(plant.nx, n)
-        self.is_rotated = powers_cancel(at(plant.A, 0), horizon + _LQR_SAMPLES * isinstance(tuning["QN"], str))
+        is_infinite = isinstance(tuning["QN"], str)
+        self.is_rotated = powers_cancel(at(plant.A, 0), horizon + _LQR_SAMPLES * is_infinite)
         if self.is_rotated:
             to_new, to_old = schur_coordinates(at(plant.A, 0))
             self.model = self.model.in_states(to_new, to_old)
@@ -70,39 +72,32 @@ class Formulation:
         if self.blocked:
             held = self._actual[[*range(n), *range(n - plant.nu, n)]]
             self._actual = np.where(self.moves[:, None, None], self._actual, held)
-        self._following = side_by_side(
-            self.model.dynamics[..., : n + plant.nu], np.eye(n + plant.nu)[self.model.shift()], axis=-2
-        )
+        shift = np.eye(n + plant.nu)[self.model.shift()]
+        self._following = side_by_side(self.model.dynamics[..., : n + plant.nu], shift, axis=-2)  # from (z, u)
         self.dynamics = self._following @ self._actual
         self._l1 = self._l1_weights()
         self.links = self._links()
         self._check_method(settings)
         # After the last move, stages without limits decide nothing: they become part of the terminal cost.
         only_moves = not any(link.applies[~self.moves].any() for link in self.links)
-        self.stages = int(self.moves.nonzero()[0][-1]) + 1 if only_moves else horizon
+        self.stages = int(self.sources[-1]) + 1 if only_moves else horizon
         fields = self._cost() | self._rows() | dict(A=self.dynamics[..., :n], B=self.dynamics[..., n:])
-        self._fields = {name: self._kept(name, array) for name, array in fields.items()} | self._room()
-
-    @property
-    def takes_any_dynamics(self) -> bool:
-        """Whether new A, B and E change nothing but the QP's dynamics and output rows."""
-        needs_model = self.tuning["observer"] or isinstance(self.tuning["QN"], str) or self.is_rotated
-        return not needs_model and self.stages == self.horizon
+        staged = {name: array for name, array in fields.items() if array.ndim == (2 if "soft" in name else 3)}
+        self._fields = fields | {name: array[: self.stages] for name, array in staged.items()} | self._blanks()
+        # Whether new A, B and E change nothing but the QP's dynamics and output rows.
+        self.takes_any_dynamics = not (found or is_infinite or self.is_rotated or self.stages < horizon)
 
     def problem(self) -> Problem:
         return Problem(horizon=self.stages, **self._fields)  # type: ignore[arg-type]
 
     def takes(self, plant: Plant) -> bool:
         """Whether it also serves this plant, once the dynamics are replaced."""
-        own = self.plant
-        same = ("C", "x_op", "u_op", "y_op", "d_op", "_depths", "inputs", "outputs", "states")
-        return (
-            self.takes_any_dynamics
-            and all(np.array_equal(getattr(plant, name), getattr(own, name)) for name in same)
-            and np.array_equal(plant._sampled.D, own._sampled.D)
-            and max(plant.A.ndim, plant.B.ndim, plant.E.ndim) <= self.model.dynamics.ndim
-            and not powers_cancel(at(plant.A, 0), self.horizon)
-        )
+        own, fixed = self.plant, ("C", "x_op", "u_op", "y_op", "d_op", "_depths", "inputs", "outputs", "states")
+        if not (self.takes_any_dynamics and np.array_equal(plant._sampled.D, own._sampled.D)):
+            return False
+        fits = max(plant.A.ndim, plant.B.ndim, plant.E.ndim) <= self.model.dynamics.ndim
+        fits = fits and all(np.array_equal(getattr(plant, name), getattr(own, name)) for name in fixed)
+        return fits and not powers_cancel(at(plant.A, 0), self.horizon)
 
     def _check_method(self, settings: Settings) -> None:
         for link in self.links:
@@ -116,9 +111,6 @@ class Formulation:
 
     def _varies(self, prefix: str) -> bool:
         return self.traits[f"{prefix}_min"].varies or self.traits[f"{prefix}_max"].varies
-
-    def _kept(self, name: str, array: np.ndarray) -> np.ndarray:
-        return array[: self.stages] if array.ndim == (2 if "soft" in name else 3) else array
 
     def _lay_out_signals(self, estimated: int) -> None:
         """Find `references` and `drift`: what the cost pulls towards, and the next state's offset, as maps on s."""
@@ -139,7 +131,7 @@ class Formulation:
         self.references |= {name: self.steady[name] for name in "xu" if self.traits[f"{name}_ref"].steered}
         self.free, self.columns = free, self.drift.shape[-1]
 
-    def _target(self, drift: np.ndarray, references: dict[str, np.ndarray]) -> Target:
+    def _target(self, drift: np.ndarray, references: Matrices) -> Target:
         tuning, size = self.tuning, self.plant.nx + self.plant.nu
         if not (self.traits["x_ref"].steered or self.traits["u_ref"].steered):
             return Target(np.zeros((size, drift.shape[1])), np.zeros((size, 0)))
@@ -165,14 +157,12 @@ class Formulation:
             stage = Cost(*(at(part, -1) for part in self._stage_cost(np.eye(n + self.plant.nu))))
             return infinite_horizon(stage, at(self._following, -1), at(self.drift, -1))
         seen = ~self.feeds_through
-        terms = [
-            Term(self.z_to_x, at(self.tuning["Q"], -1) if QN is None else QN, self.references["x"]),
-            Term(self.model.outputs[:, :n], at(self.tuning["Qy"], -1) * np.outer(seen, seen), self.references["y"]),
-        ]
-        return total(terms, np.zeros((self.columns, n)))
+        on_x = Term(self.z_to_x, at(self.tuning["Q"], -1) if QN is None else QN, self.references["x"])
+        on_y = Term(self.model.outputs[:, :n], at(self.tuning["Qy"], -1) * np.outer(seen, seen), self.references["y"])
+        return total([on_x, on_y], np.zeros((self.columns, n)))
 
     def _cost(self) -> dict[str, np.ndarray]:
-        """Also finds `pull` and `last_pull`, which give (q, r) and qN."""
+        """The Hessians. Also sets `pull` and `last_pull`, which give (q, r) and qN from the signals."""
         n, stage = self.n, self._stage_cost(self._actual)
         last = folded(self._terminal_cost(), stage, self.dynamics, self.drift, range(self.stages, self.horizon))
         self.pull, self.last_pull = at(stage.pull, slice(self.stages)), last.pull
@@ -180,7 +170,7 @@ class Formulation:
         R = H[..., n:, n:]
         if self.blocked:  # where v has no effect, a weight of the usual size pins it to zero
             usual = np.diagonal(R, axis1=-2, axis2=-1).reshape(-1, self.plant.nu).max(0)
-            R = np.where(self.moves[:, None, None], R, np.diag(np.where(usual > 0, usual, 1.0)))
+            R = np.where(self.moves[:, None, None], R, np.diag(ones_for_zeros(usual)))
         return dict(Q=H[..., :n, :n], S=H[..., :n, n:], R=R, QN=last.hessian)
 
     def _l1_weights(self) -> np.ndarray:
@@ -189,7 +179,7 @@ class Formulation:
         if not self.blocked or u_ref.varies or (u_ref.steered and self.has_previews):
             return weights  # type: ignore[no-any-return]
         summed = np.zeros((self.horizon, self.plant.nu))
-        np.add.at(summed, self.sources(), weights)
+        np.add.at(summed, self.sources, weights)
         return summed if summed.any() else summed[0]
 
     def _links(self) -> list[Link]:
@@ -209,16 +199,14 @@ class Formulation:
         return links
 
     def _rows(self) -> dict[str, np.ndarray]:
-        """Also finds `row_offsets`, the signals' share of each mixed row without the drift, and `next_rows`.
+        """The mixed rows. Also sets `row_offsets`, what the signals add to each apart from the drift, and `next_rows`.
 
         An output limit is a row on the next output, or on the present one where D feeds through. `next_rows` gives
         the former from the next z. The magnitude of u − u_ref is the violation of a soft equality.
         """
         tuning, n, nu = self.tuning, self.n, self.plant.nu
-        outputs, states, rates, l1 = (
-            [link.column for link in self.links if link.field == "g" and link.limit == limit]
-            for limit in ("y", "x", "rate", None)
-        )
+        mixed = [link for link in self.links if link.field == "g"]
+        outputs, states, rates, l1 = ([g.column for g in mixed if g.limit == kind] for kind in ("y", "x", "rate", None))
         Y, X, u = self.model.outputs[outputs, : n + nu], self.z_to_x[states], self._actual[..., n:, :]
         y = np.where(self.feeds_through[outputs, None], Y @ self._actual, Y[:, :n] @ self.dynamics)
         change = u - np.eye(nu, n + nu, n - nu)
@@ -235,7 +223,7 @@ class Formulation:
             fields[f"g_soft_{norm}"] = side_by_side(*on_rows, dimensions=1)
         return fields
 
-    def _room(self) -> dict[str, np.ndarray]:
+    def _blanks(self) -> dict[str, np.ndarray]:
         """Blanks for the fields that each step fills in. They have a stage axis only where they need one."""
         n, nu, previews = self.n, self.plant.nu, self.has_previews
         drifts = self.traits["d"].varies or self.drift.ndim == 3
@@ -243,21 +231,19 @@ class Formulation:
         def blank(size: int, varies: bool, value: float = 0.0) -> np.ndarray:
             return np.full((self.stages,) * varies + (size,), value)
 
+        def needs_stages(link: Link) -> bool:
+            varies = self._varies(link.limit) if link.limit else previews
+            return varies or (link.follows_plant and drifts) or not link.applies[: self.stages].all()
+
         pulled = previews or self.pull.ndim == 3
         fields = dict(q=blank(n, pulled), r=blank(nu, pulled), c=blank(n, drifts))
         for field, size in dict(u=nu, x=n, g=len(self.row_offsets)).items():
-            varies = any(
-                not link.applies[: self.stages].all()
-                or (self._varies(link.limit) if link.limit else previews)
-                or (link.follows_plant and drifts)
-                for link in self.links
-                if link.field == field
-            )
+            varies = any(needs_stages(link) for link in self.links if link.field == field)
             fields |= {f"{field}_min": blank(size, varies, -np.inf), f"{field}_max": blank(size, varies, np.inf)}
         return fields
 
     def movable_in_target(self) -> list[tuple[str, int]]:
-        """The limited components that the steady target's freedom moves by more than rounding."""
+        """The limited components of the steady target that its free coefficients move by more than rounding."""
         moved = {prefix: np.abs(rows[:, self.columns - self.free :]).sum(1) for prefix, rows in self.steady.items()}
         rounding = dict(x=0.0, u=0.0, y=1e-9 * (np.abs(self.plant.C) @ moved["x"] + np.abs(self.plant.D) @ moved["u"]))
         return [(p, i) for p in "uxy" for i in self._limited(p) if (moved[p] > rounding[p])[i]]
@@ -276,10 +262,6 @@ class Formulation:
         for t in range(self.stages, self.horizon):
             drift = at(self.drift, t) @ signals[min(t, len(signals) - 1)]
             states.append(at(self.dynamics, t)[:, : self.n] @ states[-1] + drift)
-        z, u = np.array(states), v[self.sources()]
-        y = np.c_[z, np.vstack([u, u[-1]])] @ turned(self.model.outputs[:, : self.n + plant.nu])
+        z, u = np.array(states), v[self.sources]
+        y = np.c_[z, np.vstack([u, u[-1]])] @ self.model.outputs[:, : self.n + plant.nu].T
         return z @ self.z_to_x.T + plant.x_op, u + plant.u_op, y + self.offset @ signals[0] + plant.y_op
-
-    def sources(self) -> np.ndarray:
-        """For each stage, the one at which its input is decided."""
-        return np.maximum.accumulate(np.arange(self.horizon) * self.moves)

@@ -4,9 +4,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..plant.modes import hidden_modes, state_units
+from ..plant.modes import at, hidden_modes, ones_for_zeros, state_units
 from ..plant.plant import Plant
 
+Matrices = dict[str, np.ndarray]  # by "x", "y" and "u"
 _RANK = 1e-10  # of equilibrated equations: what is smaller is rounding
 _TIE_BREAK = 1e-9  # the weight on what R does not weigh, beside R's own
 
@@ -23,7 +24,7 @@ class Target(NamedTuple):
 
 def _root(weight: np.ndarray) -> np.ndarray:
     """Rows whose squares sum to the weight."""
-    unit = np.sqrt(np.where(np.diag(weight) > 0, np.diag(weight), 1.0))
+    unit = np.sqrt(ones_for_zeros(np.diag(weight)))
     values, vectors = np.linalg.eigh(weight / np.outer(unit, unit))
     return (vectors * np.sqrt(np.abs(values)))[:, values > _RANK].T * unit
 
@@ -33,32 +34,26 @@ def _units(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     rows, columns = np.ones(len(matrix)), np.ones(matrix.shape[1])
     for _ in range(20):
         scaled = np.abs(matrix) * np.outer(rows, columns)
-        rows, columns = (
-            factors / np.sqrt(np.where(largest > 0, largest, 1.0))
-            for factors, largest in ((rows, scaled.max(1)), (columns, scaled.max(0)))
-        )
+        rows, columns = rows / ones_for_zeros(scaled.max(1)) ** 0.5, columns / ones_for_zeros(scaled.max(0)) ** 0.5
     return rows, columns
 
 
 def _narrowed(target: Target, rows: np.ndarray, wanted: np.ndarray) -> Target:
     """Spend freedom on bringing `rows` times the unknowns as near as can be to `wanted` times the signals."""
     sizes = np.linalg.norm(rows, axis=1, keepdims=True)
-    _, strengths, right = np.linalg.svd(rows / np.where(sizes > 0, sizes, 1.0) @ target.freedom)
+    _, strengths, right = np.linalg.svd(rows / ones_for_zeros(sizes) @ target.freedom)
     spent, kept = np.split(target.freedom @ right.T, [np.count_nonzero(strengths > _RANK)], axis=1)
     basis, triangle = np.linalg.qr(rows @ spent)
     step = np.linalg.solve(triangle, basis.T @ (wanted - rows @ target.of_signals))
     return Target(target.of_signals + spent @ step, kept)
 
 
-def steady_target(
-    plant: Plant, drift: np.ndarray, weights: dict[str, np.ndarray], references: dict[str, np.ndarray]
-) -> Target:
-    """`drift` and the `references` are matrices on the signals. The latter and `weights` go by "x", "y" and "u".
+def steady_target(plant: Plant, drift: np.ndarray, weights: Matrices, references: Matrices) -> Target:
+    """`drift` and the `references` are matrices on the signals.
 
     Being steady comes first, then the references for x and y, and then an input near its own.
     """
-    nx, nu = plant.nx, plant.nu
-    A, B = (matrix[-1] if matrix.ndim == 3 else matrix for matrix in (plant.A, plant.B))
+    nx, nu, A, B = plant.nx, plant.nu, at(plant.A, -1), at(plant.B, -1)
     x, u = np.eye(nx, nx + nu), np.eye(nu, nx + nu, nx)
     roots = {name: _root(weight) for name, weight in weights.items()}
     tracked = np.vstack([roots["x"] @ x, roots["y"] @ np.c_[plant.C, plant.D]])
@@ -81,5 +76,5 @@ def steady_target(
     free = np.linalg.solve(np.linalg.cholesky(free.T @ metric @ free), free.T).T
     nearest = np.vstack([references["x"], references["u"]]) / xu_unit / unit[:, None]
     of_signals = target.of_signals + free @ free.T @ metric @ (nearest - target.of_signals)
-    free[np.abs(free) < _RANK * np.abs(free).max(0)] = 0.0  # or a limit on what cannot move would seem within reach
+    free[np.abs(free) < _RANK * np.abs(free).max(0)] = 0.0  # rounding, or a fixed component would seem free to move
     return Target(xu_unit * unit[:, None] * of_signals, xu_unit * unit[:, None] * free)

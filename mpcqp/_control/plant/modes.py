@@ -1,12 +1,22 @@
 """Linear algebra on a plant's states that does not depend on their units."""
 
 import numpy as np
+import scipy  # it loads scipy.linalg on first use
 
 LASTING = 1 - 1e-5  # rounding moves a repeated pole at 1 by nearly this much
 _STABLE = 1 - 1e-10  # a pole nearer to 1 is an integrator that rounding has moved
 _NEGLIGIBLE = 1e-8  # of a coupling beside the strongest: half the digits of a double
 _MOST_CANCELLATION = 1e6  # beyond it, a QP in the plant's own states loses over half its digits
 _WIDEST_SPREAD = 1e5  # of the states' sizes. Adding states up magnifies rounding by its square.
+
+
+def at(matrix: np.ndarray, stage: int | slice) -> np.ndarray:
+    """The matrix of a stage, whether or not there is one for each."""
+    return matrix[stage] if matrix.ndim == 3 else matrix
+
+
+def ones_for_zeros(values: np.ndarray) -> np.ndarray:
+    return np.where(values > 0, values, 1.0)
 
 
 def spectral_radius(A: np.ndarray) -> float:
@@ -25,20 +35,16 @@ def powers_cancel(A: np.ndarray, samples: int) -> bool:
 
 def schur_coordinates(A: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The matrices to and from states in which A is triangular, so that its powers do not cancel."""
-    from scipy.linalg import schur
-
     unit = balancing_units(A)[:, None]
-    rotation = schur(A * unit.T / unit)[1].astype(np.longdouble)  # or rounding would move the clustered poles
+    rotation = scipy.linalg.schur(A * unit.T / unit)[1].astype(np.longdouble)  # rounding would move clustered poles
     inverse = 2 * rotation.T - rotation.T @ rotation @ rotation.T  # a Newton step, to the same precision
     return inverse / unit.T, unit * rotation
 
 
 def balancing_units(A: np.ndarray) -> np.ndarray:
     """A power of two for each state. In these units, each row of A is about as large as its column."""
-    from scipy.linalg import matrix_balance
-
     with np.errstate(invalid="ignore"):  # scipy also casts the units to integers, which it does not use
-        return matrix_balance(A, permute=False, separate=True)[1][0]  # type: ignore[no-any-return]
+        return scipy.linalg.matrix_balance(A, permute=False, separate=True)[1][0]  # type: ignore[no-any-return]
 
 
 def steady_state(A: np.ndarray, B: np.ndarray) -> np.ndarray:
@@ -56,11 +62,11 @@ def _spread(A: np.ndarray, covariance: np.ndarray) -> np.ndarray:
 
 
 def state_units(A: np.ndarray, noise: np.ndarray, weight: np.ndarray) -> np.ndarray:
-    """A unit for each state: no less than the noise moves it, and no more than makes it outweigh the others."""
+    """A unit for each state: at least its spread under this noise, but not so large that it dominates the cost."""
     moved, seen = _spread(A, noise), _spread(A.T, weight)
     main = np.argmax(moved * seen)
-    largest = (moved[main] * seen[main] or 1.0) / np.where(seen > 0, seen, 1.0)
-    # The limits lie far apart if a coupling is only rounding. Which one it is, only the given units can tell.
+    largest = (moved[main] * seen[main] or 1.0) / ones_for_zeros(seen)
+    # The two differ widely if a coupling is only rounding. Between them, stay near the units that were given.
     return np.select([moved == 0, seen == 0], [largest, moved], np.clip(moved[main], moved, largest))
 
 
@@ -72,14 +78,12 @@ def mixable_units(A: np.ndarray, noise: np.ndarray, weight: np.ndarray) -> np.nd
 
 def lqr(A: np.ndarray, B: np.ndarray, Q: np.ndarray, R: np.ndarray, S: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The cost matrix P, and the gain K that makes A − B K stable. Raises ValueError if there is none."""
-    from scipy.linalg import schur, solve_discrete_are
-
     # Three changes of coordinates keep the digits. First, each state and each input is to cost about the same.
     scale = state_units(A.T, Q, B @ B.T)[:, None]
     effort = np.sqrt(np.diag(R) + ((scale * B) ** 2).sum(0)).clip(np.finfo(float).tiny)
     B, R, S = B / effort, R / effort / effort[:, None], S / effort
     # The Schur form separates states that are nearly equal, as those of a finely sampled transfer function are.
-    A, rotation = schur(A * scale / scale.T)
+    A, rotation = scipy.linalg.schur(A * scale / scale.T)
     to_new, to_old = (scale * rotation).T, rotation / scale
     # Then balance the loop from the inputs to the cost. Unlike scipy's, this leaves rounding small beside A − I.
     driven, seen = np.abs(to_new @ B).max(1), np.sqrt(np.abs(np.diag(to_old.T @ Q @ to_old)))
@@ -87,7 +91,7 @@ def lqr(A: np.ndarray, B: np.ndarray, Q: np.ndarray, R: np.ndarray, S: np.ndarra
     unit = unit[:-1, None] / unit[-1]
     A, to_new, to_old = A * unit.T / unit, to_new / unit, to_old * unit.T
     B, Q, S = to_new @ B, to_old.T @ Q @ to_old, to_old.T @ S
-    P = solve_discrete_are(A, B, (Q + Q.T) / 2, R, s=S, balanced=False)
+    P = scipy.linalg.solve_discrete_are(A, B, (Q + Q.T) / 2, R, s=S, balanced=False)
     K = np.linalg.solve(R + B.T @ P @ B, S.T + B.T @ P @ A)
     if spectral_radius(A - B @ K) > _STABLE:
         raise ValueError("the closed loop is not stable")
@@ -107,8 +111,8 @@ def _reach(A: np.ndarray, B: np.ndarray) -> np.ndarray:
     for _ in A:
         reach = np.where(reach > 0, reach, coupling @ reach)
     spread = _spread(A, B @ B.T)
-    reach = np.where(reach > _NEGLIGIBLE * spread, reach, spread)  # the shortest path to a state may be only rounding
-    return np.where(reach > 0, reach, 1.0)
+    # The shortest path to a state may be only rounding.
+    return ones_for_zeros(np.where(reach > _NEGLIGIBLE * spread, reach, spread))
 
 
 def hidden_modes(A: np.ndarray, B: np.ndarray) -> np.ndarray:
@@ -116,12 +120,10 @@ def hidden_modes(A: np.ndarray, B: np.ndarray) -> np.ndarray:
 
     For (A', C') they span the lasting motions that the outputs do not show.
     """
-    from scipy.linalg import schur
-
     B = B[:, B.any(0)]
     unit = _reach(A, B / np.abs(B).max(0))
     A, B = A * unit / unit[:, None], B / unit[:, None]
-    T, Z, count = schur(A.T, sort=lambda real, imaginary: np.hypot(real, imaginary) > LASTING)
+    T, Z, count = scipy.linalg.schur(A.T, sort=lambda real, imaginary: np.hypot(real, imaginary) > LASTING)
     lasting = Z[:, :count]
     # A − I reaches what A does, and keeps the digits that a short sample time would bury under the identity.
     motion = T[:count, :count].T - np.eye(count)

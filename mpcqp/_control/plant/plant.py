@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+import re
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from copy import deepcopy
 from typing import TYPE_CHECKING, Any
 
@@ -24,6 +26,7 @@ MODEL = ("A", "B", "C", "D", "E", "dt", "continuous")
 _KEYWORDS = (*MODEL, "delay", "x_op", "u_op", "y_op", "d_op", "inputs", "outputs", "states")
 _STAGED, _CONSTANT = Field("matrix", ("rows", "columns")), Field("matrix", ("rows", "columns"), staged=False)
 _POINT = Field("vector", ("n",), staged=False)
+_ENTRY = re.compile(r"\b((u|rate|x|y)(?:_(?:min|max|ref|price|l1|soft_l[12]))?\[)(\d+)\]")
 _LONGEST_DELAY = 10_000  # samples. Each is a state, and the solver's matrices are dense.
 
 
@@ -59,7 +62,8 @@ class Plant:
     nx: int
     nu: int
     ny: int
-    _given: dict[str, Any]
+    _given: dict[str, Any]  # the keywords. A transfer function adds "realised", or "paths" if we choose its states.
+    _continuous: bool
     _sampled: Sampled
     _depths: np.ndarray  # how many past values of each input still matter
 
@@ -108,28 +112,26 @@ class Plant:
         return self if unchanged else self._changed(dict(observed=observed))
 
     @property
-    def _continuous(self) -> bool:
-        return bool(self._given.get("continuous"))
-
-    @property
-    def _is_transfer(self) -> bool:
-        """Whether we chose its states."""
-        return "paths" in self._given
-
-    @property
     def _has_arbitrary_states(self) -> bool:
-        """Those of a transfer function mean nothing to the user, whoever chose them."""
-        return (self._is_transfer or "realised" in self._given) and "states" not in self._given
+        """The states of a transfer function mean nothing to the user, unless they were given names."""
+        return ("paths" in self._given or "realised" in self._given) and "states" not in self._given
 
     def _names(self, prefix: str) -> tuple[str, ...]:
         return dict(x=self.states, y=self.outputs, u=self.inputs, rate=self.inputs)[prefix]
 
     def _label(self, prefix: str, index: int) -> str | int:
         """For messages: a signal's name if it was given one, or else its number."""
-        names = self._names(prefix)
-        return (
-            index if index >= len(names) or names[index] in (f"{symbol}[{index}]" for symbol in "uxy") else names[index]
-        )
+        names, defaults = self._names(prefix), (f"u[{index}]", f"x[{index}]", f"y[{index}]")
+        return index if index >= len(names) or names[index] in defaults else names[index]
+
+    @contextmanager
+    def _naming(self) -> Iterator[None]:
+        """In a ValueError, u_min[1] becomes u_min[steam]."""
+        try:
+            yield
+        except ValueError as error:
+            error.args = (_ENTRY.sub(lambda entry: f"{entry[1]}{self._label(entry[2], int(entry[3]))}]", str(error)),)
+            raise
 
     def __getstate__(self) -> dict[str, Any]:
         return self._given
@@ -160,7 +162,7 @@ class Plant:
             arrays[name].flags.writeable = False
         sizes = dict(nx=A.shape[-1], nu=D.shape[1], ny=len(C))
         self.__dict__.update(arrays, **sizes, **_all_names(given, **sizes), dt=dt, _given=given, _sampled=sampled)
-        self.__dict__.update(_depths=np.ceil(lags.max(0)).astype(int))
+        self.__dict__.update(_continuous=bool(hold), _depths=np.ceil(lags.max(0)).astype(int))
 
     def __setattr__(self, name: str, value: Any) -> None:
         raise AttributeError(f"a Plant does not change: use Plant(plant, {name}=...) or Controller.update")
@@ -212,9 +214,8 @@ def _is_continuous(given: dict[str, Any]) -> bool:
     if not isinstance(continuous, bool | np.bool_ | None):
         raise ValueError(f"continuous must be True or False, but got {continuous!r}")
     if continuous is None and "dt" in given:
-        raise ValueError(
-            "continuous must be True or False when dt comes with matrices: are A and B in continuous time?"
-        )
+        question = "are A and B in continuous time?"
+        raise ValueError(f"continuous must be True or False when dt comes with matrices: {question}")
     if continuous and "dt" not in given:
         raise ValueError("dt, the sample time, must be given for a plant in continuous time")
     return bool(continuous)
@@ -242,10 +243,8 @@ def _lags(given: dict[str, Any], ny: int, nu: int, hold: float | None) -> np.nda
         return np.zeros((ny, nu))
     delay = real_array("delay", given["delay"])
     if delay.shape not in ((), (1,), (1, 1), (nu,), (1, nu), (ny, nu)):
-        raise ValueError(
-            f"delay must be one number, one for each of the {nu} inputs, or {ny} × {nu} for a transfer matrix, "
-            f"but has shape {delay.shape}"
-        )
+        wanted = f"one number, one for each of the {nu} inputs, or {ny} × {nu} for a transfer matrix"
+        raise ValueError(f"delay must be {wanted}, but has shape {delay.shape}")
     lags = np.broadcast_to(delay / (hold or 1.0), (ny, nu))
     if not ((lags >= 0) & (lags <= _LONGEST_DELAY)).all():
         raise ValueError(f"delay must be between 0 and {_LONGEST_DELAY:,} samples, but got {delay.tolist()}")
@@ -267,7 +266,7 @@ def _operating_point(given: dict[str, Any], C: np.ndarray, D: np.ndarray, E: np.
     return point
 
 
-def _names(keyword: str, value: Any, size: int) -> tuple[str, ...]:
+def _checked_names(keyword: str, value: Any, size: int) -> tuple[str, ...]:
     names = np.atleast_1d(np.array(value, dtype=object)).ravel().tolist()
     if len(names) != size or not all(isinstance(name, str) and name for name in names) or len(set(names)) < size:
         raise ValueError(f"{keyword} must be {size} different name{'s' * (size > 1)}, but got {value!r:.80}")
@@ -276,7 +275,7 @@ def _names(keyword: str, value: Any, size: int) -> tuple[str, ...]:
 
 def _all_names(given: dict[str, Any], nx: int, nu: int, ny: int) -> dict[str, tuple[str, ...]]:
     sizes = dict(states=nx, inputs=nu, outputs=ny)
-    names = {kind: _names(kind, given[kind], size) for kind, size in sizes.items() if kind in given}
+    names = {kind: _checked_names(kind, given[kind], size) for kind, size in sizes.items() if kind in given}
     if "C" not in given and "paths" not in given and (either := names.get("states") or names.get("outputs")):
         names = dict(states=either, outputs=either) | names
     return {kind: default_names(kind, size) for kind, size in sizes.items()} | names

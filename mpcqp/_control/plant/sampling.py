@@ -3,6 +3,7 @@
 from typing import NamedTuple
 
 import numpy as np
+import scipy
 
 from ..advice import warn
 from .modes import balancing_units
@@ -28,8 +29,6 @@ def _growth(A: np.ndarray) -> float:
 
 
 def zero_order_hold(A: np.ndarray, inputs: np.ndarray, dt: float) -> tuple[np.ndarray, np.ndarray]:
-    from scipy.linalg import expm
-
     nx, size = inputs.shape[-2], sum(inputs.shape[-2:])
     generator = np.zeros((*max(A.shape[:-2], inputs.shape[:-2]), size, size))
     with np.errstate(all="ignore"):
@@ -39,15 +38,13 @@ def zero_order_hold(A: np.ndarray, inputs: np.ndarray, dt: float) -> tuple[np.nd
             # The identity lets balancing also shrink a coupling that runs one way only, as into an integrator.
             coupling = np.abs(generator).reshape(-1, size, size).max(0) + np.eye(size)
             unit = balancing_units(coupling)
-            generator = expm(generator * unit / unit[:, None]) * unit[:, None] / unit
+            generator = scipy.linalg.expm(generator * unit / unit[:, None]) * unit[:, None] / unit
             generator *= np.linalg.matrix_power(coupling > 0, size)  # a state that nothing drives gets no rounding
     top = generator[..., :nx, :]
     A = top[..., :nx]
     if not np.isfinite(top).all() or _growth(A) > _MOST_GROWTH:
-        raise ValueError(
-            "dt is too long for this plant: within one sample its state grows beyond what doubles can follow. "
-            + _UNIT_HINT
-        )
+        reason = "within one sample its state grows beyond what doubles can follow"
+        raise ValueError(f"dt is too long for this plant: {reason}. {_UNIT_HINT}")
     return A, top[..., nx:]
 
 

@@ -6,6 +6,7 @@ from typing import Any
 from warnings import catch_warnings, filterwarnings
 
 import numpy as np
+import scipy
 
 from ..._problem.arrays import positive_number, real_array
 from ..advice import warn
@@ -47,17 +48,13 @@ def _time_base(system: Any, dt: Any, continuous: Any, matters: bool) -> dict[str
 def _paths(system: Any) -> Paths:
     if hasattr(system, "num"):
         tops, bottoms = system.num, system.den
-    else:
-        from scipy.signal import zpk2tf  # the system's own to_tf drops small leading coefficients
-
-        tops, bottoms = zpk2tf(system.zeros, system.poles, system.gain)
+    else:  # the system's own to_tf drops small leading coefficients
+        tops, bottoms = scipy.signal.zpk2tf(system.zeros, system.poles, system.gain)
     if isinstance(bottoms, np.ndarray) and bottoms.dtype != object:  # scipy's: one input, and one denominator
         tops = np.atleast_2d(tops)[:, None]
         bottoms = [[bottoms]] * len(tops)
-    return [
-        [(real_array("A", top).copy(), real_array("A", bottom).copy()) for top, bottom in zip(*row, strict=True)]
-        for row in zip(tops, bottoms, strict=True)
-    ]
+    rows = (zip(*row, strict=True) for row in zip(tops, bottoms, strict=True))
+    return [[(real_array("A", top).copy(), real_array("A", bottom).copy()) for top, bottom in row] for row in rows]
 
 
 def _own_states(system: Any, paths: Paths) -> dict[str, Any]:

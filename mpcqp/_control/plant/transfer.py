@@ -1,6 +1,7 @@
 """The states of a transfer function, and of a transfer matrix that may have a dead time on each path."""
 
 import numpy as np
+import scipy
 
 from .modes import LASTING, balancing_units, complement, hidden_modes, mixable_units
 from .sampling import Sampled, sample
@@ -55,9 +56,7 @@ def _fractions(row: list[tuple[np.ndarray, np.ndarray]], output: int) -> list[tu
 
 
 def _observer_forms(paths: Paths, dt: float | None) -> tuple[Sampled, np.ndarray]:
-    """Also the output that each state belongs to. No two share one, so each path can have its own dead time."""
-    from scipy.linalg import block_diag
-
+    """A model, and the output to which each state belongs. Outputs share no state, so dead times may differ by path."""
     D, blocks = np.zeros((len(paths), len(paths[0]))), []
     for output, row in enumerate(paths):
         for bottom, tops in _fractions(row, output):
@@ -69,7 +68,8 @@ def _observer_forms(paths: Paths, dt: float | None) -> tuple[Sampled, np.ndarray
     if not blocks:  # gains and dead times alone: a plant still needs a state, which dies away in a few samples
         blocks = [(np.array([[-0.5 / (dt or 1.0)]]), 0 * D[:1], 0 * D[:, :1], 0)]
     As, Bs, Cs, outputs = zip(*blocks, strict=True)
-    return Sampled(block_diag(*As), np.vstack(Bs), np.hstack(Cs), D), np.repeat(outputs, [len(A) for A in As])
+    owners = np.repeat(outputs, [len(A) for A in As])
+    return Sampled(scipy.linalg.block_diag(*As), np.vstack(Bs), np.hstack(Cs), D), owners
 
 
 def _without_unseen(model: Sampled) -> Sampled:
@@ -79,7 +79,7 @@ def _without_unseen(model: Sampled) -> Sampled:
 
 
 def _without_undriven(model: Sampled) -> Sampled:
-    """What no input can move is, in a plant that starts at rest, a sum over the inputs that are under way."""
+    """Drop the lasting modes that no input drives. From rest, they are a sum of the inputs still in the dead time."""
     A, B, C, D = model
     arrived = B[0]
     for later in B[1:]:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
+from copy import deepcopy
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any
 
@@ -49,15 +50,17 @@ class Simulation:
     def plot(self) -> Figure:
         """Draw the outputs and inputs with their limits, references, prices and estimates. Needs matplotlib."""
         solved = [status is Status.SOLVED for status in self.statuses]
-        values = dict(x=self.x, y=self.y, u=self.u)
-        return plot_simulation(self.t, values, self._names, solved, self._drawn, self._timed)
+        return plot_simulation(self.t, self._series(), self._names, solved, self._timed)
 
     def to_frame(self) -> DataFrame:
         """A table by time of the outputs, inputs and states, and the signals that were given. Needs pandas.
 
         In the last row, which has the final state, the inputs and signals are NaN.
         """
-        return simulation_frame(self.t, dict(y=self.y, u=self.u, x=self.x), self._names, self._drawn, self._timed)
+        return simulation_frame(self.t, self._series(), self._names, self._timed)
+
+    def _series(self) -> dict[str, np.ndarray]:
+        return self._drawn | dict(x=self.x, y=self.y, u=self.u)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update(state)
@@ -73,9 +76,8 @@ class Simulation:
 
 @contextmanager
 def _restarted(controller: Controller, signals: Mapping[str, Any]) -> Iterator[None]:
-    """Reset the controller, and lend it the signals for one run."""
-    own = {name: controller._step.signal(name) for name in signals}
-    own = {name: signal._replace(rows=signal.rows.copy(), first_sample=0) for name, signal in own.items()}
+    """Reset the controller, and give it these signals until the run ends."""
+    own = {name: deepcopy(controller._step.signal(name))._replace(first_sample=0) for name in signals}
     controller.update(**signals)
     controller.reset(controller._first_estimate if controller._step.design.filter else None)
     try:
@@ -86,7 +88,7 @@ def _restarted(controller: Controller, signals: Mapping[str, Any]) -> Iterator[N
 
 
 def _stacked(samples: list[dict[str, np.ndarray]]) -> dict[str, np.ndarray]:
-    """NaN stands for what was not yet given."""
+    """One array for each name. It is NaN at the samples that lack the name."""
     blanks = {name: np.full_like(row, np.nan) for sample in samples for name, row in sample.items()}
     return {name: np.array([sample.get(name, blank) for sample in samples]) for name, blank in blanks.items()}
 
@@ -119,10 +121,8 @@ def simulate(
     model, observed = controller._step.design.plant, bool(controller._step.design.filter)
     process = Process(plant, model, controller._start(model)[1], observed)
     real = process.plant
-    noise = deviation("process_noise", 0 if process_noise is None else process_noise, real.nx)
-    error = deviation(
-        "measurement_noise", 0 if measurement_noise is None else measurement_noise, real.ny if observed else real.nx
-    )
+    noise = deviation("process_noise", process_noise, real.nx)
+    error = deviation("measurement_noise", measurement_noise, real.ny if observed else real.nx)
     states = [real.x_op if x0 is None else state_vector("x0", x0, real.nx).copy()]
     rows: list[dict[str, np.ndarray]] = []
     statuses: list[Status] = []
@@ -136,15 +136,15 @@ def simulate(
             drawn = {name: line for name, line in drawn.items() if not name.startswith("x_")}
         elif model._has_arbitrary_states:
             drawn.pop("x_estimate", None)
-        t, timed = np.arange(len(states)) * (model.dt or 1.0), bool(model.dt)
-        return Simulation(
-            t, np.array(states), np.array(y), u, statuses, np.array(times), drawn, timed, process.names(), estimate
-        )
+        t, names = np.arange(len(states)) * (model.dt or 1.0), {prefix: process.names(prefix) for prefix in "xyu"}
+        x, timed = np.array(states), bool(model.dt)
+        return Simulation(t, x, np.array(y), u, statuses, np.array(times), drawn, timed, names, estimate)
 
     with _restarted(controller, signals), ProgressBar("simulating", steps, progress) as bar:
         for k in range(steps):
             x, row = states[-1], controller._step.in_force(k)
-            process.follow(controller._step.design.plant)
+            if not process.is_own:  # a plant function may have updated the controller
+                process.plant = controller._step.design.plant
             measured = (process.output(x) if observed else x) + error * rng.standard_normal(len(error))
             try:
                 u = controller(y=measured) if observed else controller(measured)
@@ -154,7 +154,7 @@ def simulate(
             assert controller._solution is not None
             statuses.append(controller._solution.status)
             times.append(controller._solution.solve_time)
-            row |= dict(u=u, rate=u - process.last_input, y=process.output(x, u))
+            row |= dict(u=u, rate=u - process.inputs[-1], y=process.output(x, u))
             if observed:
                 row |= dict(x_estimate=controller.estimate, y_estimate=controller._step.estimated_output())
                 row |= dict(y_measured=measured) if error.any() else {}

@@ -1,6 +1,5 @@
 """Python's side of a step's records. It keeps the signals in them, and notes what the next step must write again."""
 
-from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -9,13 +8,13 @@ from numpy import ndarray  # looking it up in numpy takes as long as a small cop
 from ..._jit.record import ints
 from ..._problem.arrays import is_finite
 from ..._solver.job import Job
-from ..design.design import Design
-from ..design.signals import CHANNELS, SIGNALS, Signal
+from ..design.design import Changes, Design
+from ..design.signals import CHANNELS, SIGNALS, Signal, Signals
 from ..design.tuning import WEIGHTS_OF, weights_of
 from ..formulation.augmented import augment
 from ..formulation.formulation import Formulation
 from .building import carry_over, new_memory, new_step, touches_of
-from .records import ADVANCES, COUNT, FIRST_SAMPLE, OFFSET, ROOM, SAMPLE, WIDTH, Channels, Memory
+from .records import ADVANCES, COUNT, FIRST_SAMPLE, OFFSET, ROOM, SAMPLE, WIDTH, Memory
 
 _FLOAT = np.dtype(np.float64)
 
@@ -23,9 +22,7 @@ _FLOAT = np.dtype(np.float64)
 class CompiledStep:
     """`job` holds the formulation's QP. Each signal has room for as many rows as it has now."""
 
-    def __init__(
-        self, formulation: Formulation, design: Design, signals: dict[str, Signal], memory: Memory, job: Job
-    ) -> None:
+    def __init__(self, formulation: Formulation, signals: Signals, memory: Memory, job: Job) -> None:
         self.formulation, self.memory, self._touches = formulation, memory, touches_of(formulation)
         self.given: set[str] = set()
         lines, size = [], 0
@@ -36,18 +33,17 @@ class CompiledStep:
             size += room * width
         self._table, self._values = ints(lines), np.zeros(size)
         self.entries = dict(zip(CHANNELS, self._table, strict=True))
-        channels = Channels(table=self._table, count=len(lines), values=self._values)
-        self.record: Any = new_step(formulation, design.filter, channels, memory, job)
+        self.record: Any = new_step(formulation, self._table, self._values, memory, job)
         self._stale: Any = memoryview(self.record.stale)  # type: ignore[arg-type]  # quicker than numpy for one number
-        self._adopt(design, signals)
+        self._adopt(formulation.design, signals)
         self._mark_stale(*self._touches)
 
     def _mark_stale(self, *sources: str) -> None:
         for source in sources:
             self._stale[0] |= self._touches[source]
 
-    def _adopt(self, design: Design, signals: Mapping[str, Signal]) -> None:
-        """Also finds the keywords whose new values, if finite and of the old shape, can simply overwrite the old."""
+    def _adopt(self, design: Design, signals: Signals) -> None:
+        """Store the signals, and list in `_slots` the keywords that `overwrite` may take."""
         for name, signal in signals.items():
             entry = self.entries[name]
             entry[COUNT], entry[FIRST_SAMPLE], entry[ADVANCES] = len(signal.rows), signal.first_sample, signal.advances
@@ -60,7 +56,8 @@ class CompiledStep:
                 rows = self.signal(name).rows
                 view, preview = (rows[0], None) if len(rows) == 1 else (rows, self.entries[name])
                 self._slots[name] = view, view.shape, self._touches[name], preview
-        if self.formulation.takes_any_dynamics and not (plant._continuous or plant._depths.any() or plant._is_transfer):
+        is_derived = plant._continuous or plant._depths.any() or "paths" in plant._given
+        if self.formulation.takes_any_dynamics and not is_derived:
             matrices, n = self.record.dynamics.matrices, self.formulation.n
             for name, columns in dict(A=slice(plant.nx), B=slice(n, n + plant.nu)).items():
                 view = matrices[0 if len(matrices) == 1 else slice(None), :, columns]
@@ -75,8 +72,8 @@ class CompiledStep:
             self._design, self._overwritten = self._design._replace(plant=plant._changed(changes)), set()
         return self._design
 
-    def overwrite(self, changes: Mapping[str, Any]) -> bool:
-        """The quick update. It changes nothing, and says so, unless every value can take the place of the old one."""
+    def overwrite(self, changes: Changes) -> bool:
+        """The quick update, for finite float arrays of the old shapes. Otherwise it returns False, changing nothing."""
         slots = self._slots
         for name, value in changes.items():
             is_alike = name in slots and type(value) is ndarray and value.dtype is _FLOAT
@@ -91,8 +88,8 @@ class CompiledStep:
         self._overwritten.update(changes)
         return True
 
-    def take(self, design: Design, signals: Mapping[str, Signal]) -> bool:
-        """The update that keeps the formulation. It changes nothing, and says so, if they need another one."""
+    def take(self, design: Design, signals: Signals) -> bool:
+        """The update that keeps the formulation. If another one is needed it returns False, changing nothing."""
         old, formulation, plant = self.design, self.formulation, design.plant
         fits = design.tuning is old.tuning and design.traits == old.traits
         fits = fits and all(len(signal.rows) <= self.entries[name][ROOM] for name, signal in signals.items())
@@ -110,12 +107,12 @@ class CompiledStep:
         self._mark_stale(*self._touches)
 
     def signal(self, name: str) -> Signal:
-        """Its rows are those that the kernels read."""
+        """Its rows are a view of those that the kernels read."""
         entry = self.entries[name].tolist()
         rows = self._values[entry[OFFSET] :][: entry[COUNT] * entry[WIDTH]].reshape(entry[COUNT], entry[WIDTH])
         return Signal(rows, entry[FIRST_SAMPLE], bool(entry[ADVANCES]), name in self.given)
 
-    def signals(self) -> dict[str, Signal]:
+    def signals(self) -> Signals:
         return {name: self.signal(name) for name in CHANNELS}
 
     def in_force(self, sample: int, stages: Any = 0) -> dict[str, np.ndarray]:

@@ -4,29 +4,30 @@ import math
 
 from ..._jit.kernel import inline, kernel
 from ..._jit.views import Floats
+from ..._linalg.copy import copy_floats
+from ..._problem.rules import BAD_VALUE, VALID
 from .records import SAMPLE, Observer, Step, dot
+
+MISSED = -16  # an output is NaN
 
 
 @inline
-def _recall_inputs(step: Step) -> None:
-    """An output that D feeds through was measured under the input applied last."""
-    model, memory = step.dynamics, step.memory
-    for i in range(model.n - model.nx):
-        lag, j = model.remembered[i, 0], model.remembered[i, 1]
-        value = step.before[j] if lag == 1 or memory.clock[SAMPLE] == 0 else memory.past[lag - 1, j]
-        model.point[model.nx + i] = value - model.u_op[j]
-    for j in range(model.nu):
-        model.point[model.n + j] = step.before[j] - model.u_op[j]
+def check_measurement(step: Step) -> int:
+    """VALID, MISSED or BAD_VALUE."""
+    verdict, observed = VALID, step.observer.active != 0
+    for i in range(step.dynamics.ny if observed else step.dynamics.nx):
+        if not math.isfinite(step.measured[i]):
+            verdict = MISSED if observed and math.isnan(step.measured[i]) and verdict != BAD_VALUE else BAD_VALUE
+    return verdict
 
 
 @kernel
 def _fill_in_missed(observer: Observer, measured: Floats, ny: int) -> None:
-    """Give each missed output the innovation that the others imply. The gain then acts as the best one for those."""
+    """Give each missed output the innovation that the others imply. That equals a filter on the others alone."""
     left, expected, innovation = observer.scratch, observer.scratch[ny], observer.innovation
     for i in range(ny):
         expected[i] = 0.0
-        for j in range(ny):
-            left[i, j] = observer.covariance[i, j]
+        copy_floats(left[i], observer.covariance[i], ny)
     for i in range(ny):
         if not math.isnan(measured[i]):
             for k in range(ny):
@@ -46,41 +47,28 @@ def _correct(step: Step, measured: Floats) -> None:
     nx, ny, first = model.nx, model.ny, model.n + model.nu + model.known
     for i in range(nx):
         point[i] = memory.prior[i] - model.x_op[i]
-        if memory.clock[SAMPLE]:  # the prior took it that the input returned would be applied
+        if memory.clock[SAMPLE]:  # correct for an applied input other than the one returned
             for j in range(model.nu):
                 point[i] += model.matrices[0, i, model.n + j] * (step.before[j] - memory.past[0, j])
-    for i in range(model.estimated):
-        point[first + i] = memory.prior[nx + i]
+    copy_floats(point[first:], memory.prior[nx:], model.estimated)
     for i in range(ny):
         observer.innovation[i] = measured[i] - model.y_op[i] - dot(model.outputs[i], point, first + model.estimated)
-    if has_missed(step):
+    if check_measurement(step) == MISSED:
         _fill_in_missed(observer, measured, ny)
     for i in range(nx + model.estimated):
         point[i if i < nx else first + i - nx] += dot(observer.gain[i], observer.innovation, ny)
 
 
 @inline
-def has_missed(step: Step) -> bool:
-    """Whether an output was not measured."""
-    missed = False
-    for i in range(step.dynamics.ny * step.observer.active):
-        missed |= math.isnan(step.measured[i])
-    return missed
-
-
-@inline
-def is_usable(step: Step) -> bool:
-    usable, observed = True, step.observer.active != 0
-    for i in range(step.dynamics.ny if observed else step.dynamics.nx):
-        usable &= math.isfinite(step.measured[i]) or (observed and math.isnan(step.measured[i]))
-    return usable
-
-
-@inline
 def observe(step: Step) -> None:
-    """Set `point`, but for d."""
-    model = step.dynamics
-    _recall_inputs(step)
+    """Set `point`, apart from d. Its u is the input applied last, under which the outputs were measured."""
+    model, memory = step.dynamics, step.memory
+    for i in range(model.n - model.nx):
+        lag, j = model.remembered[i, 0], model.remembered[i, 1]
+        value = step.before[j] if lag == 1 or memory.clock[SAMPLE] == 0 else memory.past[lag - 1, j]
+        model.point[model.nx + i] = value - model.u_op[j]
+    for j in range(model.nu):
+        model.point[model.n + j] = step.before[j] - model.u_op[j]
     if step.observer.active:
         _correct(step, step.measured)
     else:

@@ -2,7 +2,7 @@
 
 import re
 import textwrap
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -15,9 +15,10 @@ from ..._solver.export.runtime import Exported
 from ..._solver.export.writing import VECTORS
 from ..._solver.settings import Settings
 from ..design.design import Design
-from ..design.signals import CHANNELS, LIMITS, SIGNALS, Signal
+from ..design.signals import CHANNELS, LIMITS, SIGNALS, Signals
 from ..design.tuning import WEIGHTS_OF, weights_of
 from ..formulation.formulation import Formulation
+from ..plant.plant import Plant
 from .building import new_memory
 from .compiled import CompiledStep
 from .from_c import ExportedController, c_step
@@ -49,6 +50,12 @@ _OUTCOMES = dict(
 _SIGNALS = """What may come with a step, in the plant's own units. Where values is NULL, the old ones stay in force. \
 Otherwise they are copied: row-major, with row 0 for this sample. They advance by a row at each step, and the last \
 holds for ever. A limit of 1e20 or more in size is infinite. The lengths of the arrays cannot be checked."""
+_SIGNAL_TYPE = "typedef struct {\n    const double *values;\n    long long rows;\n} mpc_signal;"
+_STEP = """One sample: from {measured}, to the input u[MPC_NU]. signals may be NULL. After a status other than \
+MPC_SOLVED, {failure}. A refusal counts no sample and leaves u as it is."""
+_FALLS_BACK = "u is the next input of the last plan, or else the last input, within the limits"
+_STOPS = "u is left as it is, and the step does not count as a sample"
+_STEP_UNTIL = "The same, but after each iteration expired(context) says whether time is up, by your own clock."
 _SIZES = dict(x="MPC_NX", y="MPC_NY", u="MPC_NU", rate="MPC_NU", d="MPC_ND", gN="MPC_NF")
 
 
@@ -56,14 +63,14 @@ class Snapshot(NamedTuple):
     """It pickles, since another process may have to build the object."""
 
     design: Design
-    signals: dict[str, Signal]
+    signals: Signals
     start: tuple[np.ndarray, np.ndarray]
     horizon: int
     settings: Settings
     falls_back: bool
 
     def _formulation(self) -> Formulation:
-        """Nothing grows in C, so every signal gets room for a preview."""
+        """C cannot allocate more later, so every signal gets room for a preview."""
         traits = self.design.traits | {name: self.design.traits[name]._replace(varies=True) for name in SIGNALS}
         return Formulation(self.design._replace(traits=traits), self.horizon, self.settings)
 
@@ -79,21 +86,14 @@ class Snapshot(NamedTuple):
     def interface(self, _: Structure, exported: Exported) -> Interface:
         formulation, plant, found = self._formulation(), self.design.plant, self.design.filter
         signals = {name: signal._replace(first_sample=0) for name, signal in self.signals.items()}
-        memory = new_memory(formulation, *self.start)
-        step = CompiledStep(formulation, self.design, signals, memory, exported.job)
+        step = CompiledStep(formulation, signals, new_memory(formulation, *self.start), exported.job)
         offered = [name for name in CHANNELS if self._is_offered(name)]
         limited = np.zeros((len(CHANNELS), max(entry[WIDTH] for entry in step.entries.values())), np.int64)
         for name in LIMITS:
             limited[CHANNELS.index(name), list(self.design.traits[name].limited)] = 1
-        controller = ExportedController(
-            step=step.record,
-            offered=ints([CHANNELS.index(name) for name in offered]),
-            count=len(offered),
-            limited=limited,
-            falls_back=self.falls_back,
-        )
-        lists = (_listed(kind, getattr(plant, kind)) for kind in ("states", "inputs", "outputs"))
-        names = VERBATIM + "\n".join(lists) + VERBATIM
+        fields = dict(offered=ints([CHANNELS.index(name) for name in offered]), count=len(offered), limited=limited)
+        controller = ExportedController(step=step.record, falls_back=self.falls_back, **fields)
+        names = VERBATIM + "\n".join(_listed(plant, kind) for kind in ("states", "inputs", "outputs")) + VERBATIM
         introduction = _INTRODUCTION.format(example=offered[0], measured="y" if found else "x", names=names)
         introduction += f"\nSample:    {plant.dt:g}" if plant.dt else ""
         outcomes = [code._replace(comment=_OUTCOMES[code.name]) for code in OUTCOMES if code.name in _OUTCOMES]
@@ -113,39 +113,24 @@ class Snapshot(NamedTuple):
         for name in offered:
             fields[name] = f"[at most {step.entries[name][ROOM]}][{_SIZES[name.split('_')[0]]}]"
         lines = "".join(f"    mpc_signal {name + ';':9} /* {comment} */\n" for name, comment in fields.items())
-        types = [
-            Definition("signal", "typedef struct {\n    const double *values;\n    long long rows;\n} mpc_signal;"),
-            Definition("signals", f"typedef struct {{\n{lines}}} mpc_signals;"),
-        ]
+        types = Definition("signal", _SIGNAL_TYPE), Definition("signals", f"typedef struct {{\n{lines}}} mpc_signals;")
         measured = "the measured outputs y[MPC_NY], where NaN is a missed one" if observed else "the state x[MPC_NX]"
-        failure = (
-            "u is the next input of the last plan, or else the last input, within the limits"
-            if self.falls_back
-            else "u is left as it is, and the step does not count as a sample"
-        )
+        about_step = _STEP.format(measured=measured, failure=_FALLS_BACK if self.falls_back else _STOPS)
         arguments = (f"{POINTER}{'y' if observed else 'x'}", "const mpc_signals *signals", "double *u")
         until = ("int (*expired)(void *context)", "void *context")
-        readers = [
-            Reader("estimate", POINTER, step.memory.estimate, "[MPC_NX]: the state at the last step"),  # type: ignore[arg-type]
-            Reader("plan", POINTER, step.memory.plan, "[MPC_HORIZON][MPC_NU]: of the last step that was solved"),  # type: ignore[arg-type]
-        ]
+        memory: Any = step.memory
+        estimate = Reader("estimate", POINTER, memory.estimate, "[MPC_NX]: the state at the last step")
+        plan = Reader("plan", POINTER, memory.plan, "[MPC_HORIZON][MPC_NU]: of the last step that was solved")
         return [
             Section("Sizes.", [*sizes]),
             Section(_SIGNALS, [*types]),
-            Section(
-                f"One sample: from {measured}, to the input u[MPC_NU]. signals may be NULL. After a status other than "
-                f"MPC_SOLVED, {failure}. A refusal counts no sample and leaves u as it is.",
-                [Function("step", c_step, (*arguments, 0, 0), "")],
-            ),
-            Section(
-                "The same, but after each iteration expired(context) says whether time is up, by your own clock.",
-                [Function("step_until", c_step, (*arguments, *until), "")],
-            ),
-            Section("What the steps have found, in the plant's own units.", [*readers]),
+            Section(about_step, [Function("step", c_step, (*arguments, 0, 0), "")]),
+            Section(_STEP_UNTIL, [Function("step_until", c_step, (*arguments, *until), "")]),
+            Section("What the steps have found, in the plant's own units.", [estimate, plan]),
         ]
 
 
-def _listed(kind: str, names: tuple[str, ...]) -> str:
+def _listed(plant: Plant, kind: str) -> str:
     """Without anything that could end a comment, or that a compiler might not read."""
-    plain = ", ".join(re.sub(r"[^\w \[\]().%+-]", "_", name, flags=re.A) for name in names)
+    plain = ", ".join(re.sub(r"[^\w \[\]().%+-]", "_", name, flags=re.A) for name in getattr(plant, kind))
     return textwrap.fill(plain, 110, initial_indent=f"{kind.title()}:".ljust(11), subsequent_indent=" " * 11)

@@ -1,4 +1,4 @@
-"""The door through which C passes a step its measurement and signals, and gets the input."""
+"""The step function of an exported controller: it checks what C passes, takes the step, and returns the input."""
 
 import math
 
@@ -12,7 +12,7 @@ from ..._problem.fields import INFINITE
 from ..._problem.rules import BAD_VALUE
 from ..._solver.export.runtime import BAD_ARGUMENT, C_OPTIONS, exported_at
 from ..._solver.job import run_until
-from .estimate import is_usable
+from .estimate import check_measurement
 from .records import ADVANCES, COUNT, FIRST_SAMPLE, OFFSET, ROOM, SAMPLE, SIGNAL_COUNT, TOUCHES, WIDTH, Step
 from .step import BEGIN, FALL_BACK, HAS_LAST_INPUT, MAY_MISS, take_step
 
@@ -44,7 +44,7 @@ def _side(channel: int) -> float:
 
 @inline
 def _refusal(controller: ExportedController, channel: int, given: _Signal) -> int:
-    entry = controller.step.channels.table[channel]
+    entry = controller.step.channels[channel]
     if not 1 <= given.rows <= entry[ROOM]:
         return BAD_ARGUMENT
     values = floats_at(given.values, given.rows * entry[WIDTH])
@@ -62,19 +62,18 @@ def _refusal(controller: ExportedController, channel: int, given: _Signal) -> in
 
 @inline
 def _put(controller: ExportedController, channel: int, given: _Signal) -> None:
-    channels = controller.step.channels
-    entry = channels.table[channel]
+    step, entry = controller.step, controller.step.channels[channel]
     values = floats_at(given.values, given.rows * entry[WIDTH])
     for i in range(given.rows * entry[WIDTH]):
         absent = channel >= SIGNAL_COUNT and abs(values[i]) >= INFINITE
-        channels.values[entry[OFFSET] + i] = _side(channel) * math.inf if absent else values[i]
-    entry[COUNT], entry[FIRST_SAMPLE], entry[ADVANCES] = given.rows, controller.step.memory.clock[SAMPLE], 1
-    controller.step.stale[0] |= entry[TOUCHES]
+        step.values[entry[OFFSET] + i] = _side(channel) * math.inf if absent else values[i]
+    entry[COUNT], entry[FIRST_SAMPLE], entry[ADVANCES] = given.rows, step.memory.clock[SAMPLE], 1
+    step.stale[0] |= entry[TOUCHES]
 
 
 @inline
 def _take_signals(controller: ExportedController, signals: int) -> int:
-    """All or none. The first of them is the last input. Returns 0, or a refusal."""
+    """Take all signals and return 0, or none and return a refusal. The first in `mpc_signals` is u_last."""
     step, last = controller.step, _signal_at(signals)
     for j in range(step.dynamics.nu if last.values else 0):
         step.before[j] = floats_at(last.values, step.dynamics.nu)[j]
@@ -101,7 +100,9 @@ def c_step(address: int, measurement: int, signals: int, out: int, expired: int,
         return BAD_ARGUMENT
     count = model.ny if step.observer.active else model.nx
     copy_floats(step.measured, floats_at(measurement, count), count)
-    refusal = BAD_VALUE if not is_usable(step) else _take_signals(controller, signals) if signals else 0
+    if check_measurement(step) == BAD_VALUE:
+        return BAD_VALUE
+    refusal = _take_signals(controller, signals) if signals else 0
     if refusal:
         return refusal
     job.flat.values = exported.solution

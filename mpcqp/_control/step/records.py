@@ -1,17 +1,14 @@
 """What the kernels of a step work on. `formulation.py` explains z, v and the row of signals s."""
 
 from ..._jit.kernel import inline
-from ..._jit.record import Record, record_at
+from ..._jit.record import Record
 from ..._jit.views import Floats, Floats2, Floats3, Ints, Ints2
-from ..._problem.data import ProblemData
 from ..._solver.job import Job
 
 SAMPLE, PLAN_AGE = range(2)
 NO_PLAN = -1
-OFFSET, WIDTH, ROOM, COUNT, FIRST_SAMPLE, ADVANCES, TOUCHES = range(7)
-SIGNAL_COUNT, U_LIMITS, RATE_LIMITS = 5, 5, 7
-NO_CHANNEL = -1
-LOWER_FIELD, PLACE, CHANNEL, COLUMN, LEAD, ROW = range(6)
+OFFSET, WIDTH, ROOM, COUNT, FIRST_SAMPLE, ADVANCES, TOUCHES = range(7)  # the last: which QP fields depend on it
+SIGNAL_COUNT = 5  # the channels after these are limits
 
 
 class Memory(Record):
@@ -23,14 +20,6 @@ class Memory(Record):
     plan: Floats2  # the inputs of the last step that was solved
     estimate: Floats  # x and the disturbances at the last step
     prior: Floats  # and their prediction for the coming one
-
-
-class Channels(Record):
-    """The rows of the signals and limits, in the order of `signals.CHANNELS`."""
-
-    table: Ints2  # for each: OFFSET ... TOUCHES, the fields of the QP that depend on it
-    count: int
-    values: Floats
 
 
 class Dynamics(Record):
@@ -71,7 +60,6 @@ class Steady(Record):
 class Maps(Record):
     """From the signals to the QP's flat data."""
 
-    data: ProblemData
     stages: int
     is_rotated: int
     x_to_z: Floats2
@@ -86,7 +74,7 @@ class Maps(Record):
     pull: Floats3
     last_stage_pull: int
     terminal_pull: Floats3
-    links: Ints2  # LOWER_FIELD ... ROW, the mixed row or −1
+    links: Ints2  # `load.LOWER_FIELD` ... `load.ROW` for each `Link`
     link_count: int
     link_origins: Floats
     applies: Ints2  # by link and stage
@@ -100,7 +88,8 @@ class Step(Record):
     warm_start: int
     horizon: int
     memory: Memory
-    channels: Channels
+    channels: Ints2  # OFFSET ... TOUCHES for each signal and limit, in the order of `signals.CHANNELS`
+    values: Floats  # their rows
     dynamics: Dynamics
     observer: Observer
     steady: Steady
@@ -112,16 +101,13 @@ class Step(Record):
     inputs_at: int  # in a flat solution
 
 
-step_at = record_at(Step)
-
-
 @inline
 def value_of(step: Step, channel: int, column: int, stage: int, lead: int) -> float:
-    """What a channel holds for a stage, or if it advances, for the sample `lead` after that."""
-    entry, row = step.channels.table[channel], stage
+    """The value of a signal or limit at a stage. A preview is read `lead` samples later."""
+    entry, row = step.channels[channel], stage
     if entry[ADVANCES]:
         row += lead + step.memory.clock[SAMPLE] - entry[FIRST_SAMPLE]
-    return step.channels.values[entry[OFFSET] + min(row, entry[COUNT] - 1) * entry[WIDTH] + column]
+    return step.values[entry[OFFSET] + min(row, entry[COUNT] - 1) * entry[WIDTH] + column]
 
 
 @inline

@@ -2,33 +2,22 @@
 
 from ..._jit.cache import entry_point
 from ..._jit.kernel import call_task, inline, kernel, task_address
+from ..._jit.record import record_at
+from ..._linalg.copy import copy_floats
 from ..._methods.codes import COLD, SOLVED
 from ..._problem.fields import BITS, bits_of
-from ..._problem.rules import BAD_VALUE, CROSSED_BOUNDS, VALID
-from .estimate import has_missed, is_usable, observe, remember
+from ..._problem.rules import CROSSED_BOUNDS, VALID
+from .estimate import MISSED, check_measurement, observe, remember
 from .load import disturbances, load_bounds, load_drift, load_linear_terms, load_matrices, load_window
-from .records import (
-    ADVANCES,
-    COUNT,
-    FIRST_SAMPLE,
-    NO_PLAN,
-    PLAN_AGE,
-    RATE_LIMITS,
-    SAMPLE,
-    TOUCHES,
-    U_LIMITS,
-    Step,
-    dot,
-    step_at,
-    value_of,
-)
+from .records import ADVANCES, COUNT, FIRST_SAMPLE, NO_PLAN, PLAN_AGE, SAMPLE, TOUCHES, Step, dot, value_of
 
 BEGIN, HAS_LAST_INPUT, MAY_MISS, FALL_BACK = 16, 32, 64, 128
 """A step starts with BEGIN, plus the next two where they hold. The solver's own commands then carry it on.
 
 A step that is solved counts as a sample. One that is not does so only after FALL_BACK.
 """
-MISSED = -16  # the refusal of an output that is NaN, without MAY_MISS
+_CHANNEL_COUNT, _U_LIMITS, _RATE_LIMITS = 15, 5, 7  # as in `signals.CHANNELS`, which kernels do not import
+_step_at = record_at(Step)
 _X0, _MATRICES, _LINEAR, _DRIFT = BITS["x0"], BITS["A"], BITS["q"], BITS["c"]
 _BOUNDS = bits_of("u_min", "x_min", "g_min", "gN_min")
 
@@ -37,8 +26,8 @@ _BOUNDS = bits_of("u_min", "x_min", "g_min", "gN_min")
 def _advanced(step: Step) -> int:
     """The fields whose previews have moved on since the sample before."""
     fields = 0
-    for channel in range(step.channels.count):
-        entry = step.channels.table[channel]
+    for channel in range(_CHANNEL_COUNT):
+        entry = step.channels[channel]
         if entry[ADVANCES] and step.memory.clock[SAMPLE] - entry[FIRST_SAMPLE] < entry[COUNT] > 1:
             fields |= entry[TOUCHES]
     return fields
@@ -47,13 +36,12 @@ def _advanced(step: Step) -> int:
 @inline
 def _prepare(step: Step, command: int) -> int:
     """Write the fields of the QP that are out of date. Returns VALID or a refusal. The memory stays as it is."""
-    model, data = step.dynamics, step.maps.data
-    if not is_usable(step):
-        return BAD_VALUE
-    if has_missed(step) and not command & MAY_MISS:
-        return MISSED
-    for j in range(0 if command & HAS_LAST_INPUT else model.nu):
-        step.before[j] = step.memory.past[0, j]
+    model, data = step.dynamics, step.job.data
+    verdict = check_measurement(step)
+    if verdict != VALID and not (verdict == MISSED and command & MAY_MISS):
+        return verdict
+    if not command & HAS_LAST_INPUT:
+        copy_floats(step.before, step.memory.past[0], model.nu)
     observe(step)
     stale = step.stale[0] | step.maps.estimate_fields | _advanced(step)
     data.changed |= stale | _X0
@@ -67,8 +55,7 @@ def _prepare(step: Step, command: int) -> int:
         load_drift(step)
     if stale & _BOUNDS and not load_bounds(step):
         return CROSSED_BOUNDS
-    for i in range(model.n):
-        data.values[i] = model.point[i]
+    copy_floats(data.values, model.point, model.n)
     for i in range(model.nx if step.maps.is_rotated else 0):
         data.values[i] = dot(step.maps.x_to_z[i], model.point, model.nx)
     step.stale[0] = 0
@@ -82,8 +69,7 @@ def _adopt_plan(step: Step) -> None:
         for j in range(nu):
             step.memory.plan[t, j] = solution[step.inputs_at + maps.sources[t] * nu + j] + step.dynamics.u_op[j]
     for t in range(maps.last_row + 1):
-        for k in range(maps.columns):
-            step.planned_window[t, k] = maps.window[t, k]
+        copy_floats(step.planned_window[t], maps.window[t], maps.columns)
     step.memory.clock[PLAN_AGE] = 0
 
 
@@ -97,11 +83,10 @@ def _finish(step: Step, solved: bool) -> None:
         memory.clock[PLAN_AGE] = min(memory.clock[PLAN_AGE] + 1, step.horizon - 1)
     for j in range(model.nu):
         u[j] = step.before[j] if memory.clock[PLAN_AGE] == NO_PLAN else memory.plan[memory.clock[PLAN_AGE], j]
-        for limits, origin in ((RATE_LIMITS, step.before[j]), (U_LIMITS, 0.0)):  # in a conflict, the latter win
+        for limits, origin in ((_RATE_LIMITS, step.before[j]), (_U_LIMITS, 0.0)):  # in a conflict, u_min and u_max win
             u[j] = max(u[j], origin + value_of(step, limits, j, 0, 0))
             u[j] = min(u[j], origin + value_of(step, limits + 1, j, 0, 0))
-    for i in range(model.known):
-        model.point[model.n + model.nu + i] = disturbances(step, 0)[i]
+    copy_floats(model.point[model.n + model.nu :], disturbances(step, 0), model.known)
     remember(step, u)
 
 
@@ -123,4 +108,4 @@ def take_step(step: Step, command: int) -> None:
 
 @entry_point("int64()", _nrt=False)
 def step_task() -> int:
-    return task_address(take_step, step_at(0))  # type: ignore[no-any-return]
+    return task_address(take_step, _step_at(0))  # type: ignore[no-any-return]
