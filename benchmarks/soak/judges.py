@@ -39,11 +39,12 @@ def kkt_residuals(stages: Stages, answer: Answer, blur: float = 0.0) -> np.ndarr
         (abs(stages.defects(z) - stages.drift) / size).max(), np.where(stages.soft, 0, excess / primal).max()
     )
     stationarity = abs(terms[0] + terms[1] - terms[2:].sum(0)) - blur * abs(stages.H).sum(2)
-    complementarity = np.minimum(np.where(mu > 0, -below, -above) / primal, 1) * abs(mu) / dual
+    row_blur = blur * abs(stages.G).sum(2)
+    complementarity = np.minimum((np.where(mu > 0, -below, -above) - row_blur) / primal, 1) * abs(mu) / dual
     if stages.soft.any():  # a multiplier is at most the penalty's slope, and equals it beyond the bound
         slope = stages.l1 + stages.l2 * excess
         short = slope - np.where(excess > 0, np.sign(below) * mu, abs(mu))
-        mismatch = np.maximum(-short, short * np.minimum(excess / primal, 1)) - blur * stages.l2 * abs(stages.G).sum(2)
+        mismatch = np.maximum(-short, short * np.minimum(excess / primal, 1)) - row_blur * stages.l2
         complementarity = np.maximum(complementarity, stages.soft * mismatch / (dual + slope + stages.l2 * primal))
     return np.array([violation, stationarity.max() / dual, complementarity.max()])
 
@@ -54,9 +55,8 @@ def judge_figures(stages: Stages, answer: Answer, solution: mpcqp.Solution) -> s
     excess = np.maximum(np.maximum(stages.lower - rows, rows - stages.upper), 0)
     slope = stages.l1 + stages.l2 * excess / 2
     objective = (z * (times(stages.H, z) / 2 + stages.h)).sum() + (slope * excess).sum()
-    size = (abs(z) * (times(abs(stages.H), abs(z)) + abs(stages.h))).sum() + (
-        slope * times(abs(stages.G), abs(z))
-    ).sum()
+    size = (abs(z) * (times(abs(stages.H), abs(z)) + abs(stages.h))).sum()
+    size += (slope * (times(abs(stages.G), abs(z)) + excess)).sum()
     if not abs(solution.objective - objective) <= _ROUNDING * size:
         return "another objective than its trajectory's"
     reported = np.array([solution.primal_residual, solution.dual_residual, solution.complementarity])

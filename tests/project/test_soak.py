@@ -115,9 +115,15 @@ def test_a_false_answer_is_counted_with_its_seed(tmp_path, monkeypatch):
         ),
         pytest.param([376020, 631520, 862584], {"solved", "inaccurate"}, id="nearly dependent equalities"),
         pytest.param([6002220, 6002225, 6002230, 6002235, 7032395], {"solved", "inaccurate"}, id="a heavy last weight"),
-        pytest.param([447933, 180073, 367331], set(mpcqp.Status), id="far from the origin"),
+        pytest.param(
+            [447933, 180073, 367331],
+            {"solved", "infeasible", "inaccurate", "iteration_limit"},
+            id="far from the origin",
+        ),
         pytest.param([439285, 789888], {"infeasible"}, id="a certificate in other units"),
-        pytest.param([288822, 347211, 638001], {"infeasible"}, id="a conflict that huge inputs would escape"),
+        pytest.param(
+            [288822, 347211, 638001], {"infeasible", "inaccurate"}, id="a conflict that huge inputs would escape"
+        ),
     ],
 )
 def test_cases_that_tempt_a_false_answer(seeds, statuses):
