@@ -5,7 +5,7 @@ import pytest
 from oracles import assert_optimal
 
 import mpcqp
-from benchmarks.problems import boxed, corridor, masses, tracking
+from benchmarks.problems import boxed, corridor, masses, paper, tracking
 
 DUAL, ACTIVE, INTERIOR, FINISH = "dual active set", "active set", "interior point", "exact finish"
 CART = dict(A=np.array([[1, 0.1], [0, 1]]), B=np.array([[0.0], [0.1]]), horizon=10, x0=np.array([1.0, 0]))
@@ -25,6 +25,7 @@ def route_of(solver, capsys, warm_start=False):
     ("fields", "settings", "expected"),
     [
         pytest.param(tracking(8), {}, [ACTIVE], id="input bounds"),
+        pytest.param(paper(128, 3), dict(engine="tree"), [ACTIVE], id="a tail of inputs that are clipped"),
         pytest.param(masses(8), {}, [DUAL], id="few rows"),
         pytest.param(FLAT, {}, [DUAL, ACTIVE], id="a flat cost"),
         pytest.param(boxed(200), {}, [DUAL, INTERIOR, FINISH], id="many rows"),
