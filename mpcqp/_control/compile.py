@@ -1,9 +1,12 @@
 """Compiling ahead of the first solve."""
 
-from .._problem.data import accept_fields
+from .._problem.data import write_arrays
 from .._problem.rules import find_fault
+from .._riccati.recursions import general_factor, general_solve
+from .._riccati.tree import sweep_task
 from .._solver.batch.runner import run_batch
-from .._solver.entry import run_team, solver_task, submit
+from .._solver.entry import run_team, submit
+from .._solver.job import solver_task
 from .._solver.threads import numba_threads
 from .step.step import step_task
 
@@ -14,5 +17,6 @@ def precompile() -> None:
     `python -m mpcqp` does the same from a shell, to fill the cache when an image is built.
     """
     numba_threads.start_pool()
-    for entry_point in (solver_task, submit, find_fault, accept_fields, run_batch, run_team, step_task):
+    tasks = solver_task, sweep_task, general_factor, general_solve, step_task
+    for entry_point in (*tasks, submit, find_fault, write_arrays, run_batch, run_team):
         entry_point()

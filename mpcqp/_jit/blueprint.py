@@ -23,6 +23,7 @@ class _Survey:
         self.arrays: dict[int, np.ndarray] = {}  # by identity, in the order found
         # For the address of each word that is itself an address: what it holds, and a byte of what it points to.
         self.pointers: dict[int, tuple[int, int]] = {}
+        self.tasks: dict[int, Any] = {}  # by the address of the word that holds each one's
         self._visit(root)
 
     def _visit(self, value: Record | np.ndarray) -> None:
@@ -41,7 +42,9 @@ class _Survey:
         words = record._memory.view(np.int64).tolist()
         for name, (kind, i) in record._type.fields.items():
             value = vars(record).get(name)
-            if isinstance(value, Record | np.ndarray):
+            if hasattr(value, "bitcode"):
+                self.tasks[record.address + 8 * i] = value
+            elif isinstance(value, Record | np.ndarray):
                 self._visit(value)
                 places = [i]
                 if CHECKED and isinstance(kind, ViewType):  # its extent
@@ -86,6 +89,8 @@ class Blueprint(Generic[Root]):
         self.words = np.concatenate([targets, image[numbers]])
         """What they start as. An address is counted from the start of the block."""
         self.pointer_count = len(pointers)
+        self.tasks = {self.offset(word) // 8: task for word, task in survey.tasks.items()}
+        """By the words that hold their addresses, which an exported object must fill in with its own."""
 
     def offset(self, address: int) -> int:
         """Where the byte at `address` lies in a copy."""

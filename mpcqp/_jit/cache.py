@@ -7,7 +7,7 @@ import re
 import sys
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, nullcontext, suppress
-from functools import cache, partial
+from functools import cache, cached_property, partial
 from pathlib import Path
 from typing import Any
 
@@ -115,6 +115,9 @@ class EntryPoint:
                 self._result = self._compile_or_load()
         return self._result
 
+    def bitcode(self) -> bytes:
+        return bytes(self.result().library._get_module_for_linking().as_bitcode())
+
     def _compile_or_load(self) -> Any:
         if config.DISABLE_JIT:
             raise RuntimeError("mpcqp's kernels exist only as compiled code: unset NUMBA_DISABLE_JIT")
@@ -138,3 +141,20 @@ class EntryPoint:
 def entry_point(signature: str, announce: bool = False, **options: Any) -> Callable[[Any], EntryPoint]:
     """Make a function one that Python can call. By default it releases the GIL."""
     return partial(EntryPoint, signature, announce, options)
+
+
+class KernelTask(EntryPoint):
+    """A kernel that other compiled code calls by its address. It is compiled when a record first needs that."""
+
+    def __init__(self, kernel: Any, locate: Callable[[], int]) -> None:
+        super().__init__("int64()", True, dict(_nrt=False), locate)
+        self.kernel = kernel
+
+    @cached_property
+    def address(self) -> int:
+        return int(self()())
+
+
+def task_of(kernel: Any) -> Callable[[Callable[[], int]], KernelTask]:
+    """Decorates a function that returns the kernel's `task_address`."""
+    return partial(KernelTask, kernel)

@@ -23,6 +23,7 @@ Definition = tuple[types.Type, Emitter] | None
 
 F64, I64, I32 = ir.DoubleType(), ir.IntType(64), ir.IntType(32)
 ADDRESS = ir.IntType(8).as_pointer()
+TASK = ir.FunctionType(I32, [ADDRESS, ADDRESS, ADDRESS, I64])  # numba's two results, then a record and an index
 _UNUSED_PASSES = (
     "WithLifting",
     "InlineClosureLikes",
@@ -36,6 +37,10 @@ _UNUSED_PASSES = (
     "InlineOverloads",
     "NopythonRewrites",
     "NoPythonSupportedFeatureValidation",
+    "IRLegalization",  # it adds what releases references, and kernels hold none
+    "AnnotateTypes",
+    "DeadBranchPrune",
+    "GenericRewrites",
 )
 
 
@@ -88,14 +93,16 @@ def tag(builder: ir.IRBuilder, access: ir.Instruction, memory: str) -> ir.Instru
     return access
 
 
-class _Unoptimised(JITCodeLibrary):
-    """A library that is only ever linked into another."""
-
+class UnoptimisedLibrary(JITCodeLibrary):
     def _optimize_functions(self, module: Any) -> None:
         module.data_layout = self._codegen._data_layout
 
     def _optimize_final_module(self) -> None:
         pass
+
+
+class _Unoptimised(UnoptimisedLibrary):
+    """A library that is only ever linked into another."""
 
     def _finalize_final_module(self) -> None:
         self._finalized = True

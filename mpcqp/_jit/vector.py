@@ -140,6 +140,11 @@ def sqrt(value: types.Type) -> Definition:
 
 
 @primitive
+def lane_of(value: types.Type, lane: types.Type) -> Definition:
+    return types.float64, lambda context, builder, args: builder.extract_element(*args)
+
+
+@primitive
 def lane_sum(value: types.Type) -> Definition:
     return _fold(_arithmetic("fadd"))
 

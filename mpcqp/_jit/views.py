@@ -76,8 +76,11 @@ class Cursor:
     def at(self, *indices: ir.Value | int) -> "Cursor":
         pointer = self.pointer
         for index, stride in zip(indices, self.strides, strict=False):
-            offset = self.builder.mul(I64(index) if isinstance(index, int) else index, stride)
-            pointer = self.builder.gep(pointer, [offset])
+            if isinstance(index, int) and isinstance(stride, ir.Constant):  # a traced task has thousands of these
+                pointer = self.builder.gep(pointer, [I64(index * stride.constant)]) if index else pointer
+            else:
+                offset = self.builder.mul(I64(index) if isinstance(index, int) else index, stride)
+                pointer = self.builder.gep(pointer, [offset])
         return replace(self, pointer=pointer)
 
     def address(self, item: ir.Type, size: ir.Value | None = None) -> ir.Value:
@@ -167,16 +170,20 @@ def _lower_attribute(context: Any, builder: ir.IRBuilder, view: ViewType, value:
     return replace(cursor, strides=_rearranged(attribute, cursor.strides, I64)).pack(_attribute_type(view, attribute))
 
 
-@primitive
-def floats_at(address: types.Type, count: types.Type) -> Definition:
-    """A view of `count` doubles that start at `address`."""
-    kind = dense_view(types.float64, 1)
+def _view_at(item: types.Type) -> Any:
+    """A primitive that gives a view of `count` numbers that start at `address`."""
 
-    def emit(context: Any, builder: ir.IRBuilder, args: list[ir.Value]) -> ir.Value:
-        extent = [args[0], builder.add(args[0], builder.mul(args[1], I64(8)))] if CHECKED else []
-        return Cursor(builder, builder.inttoptr(args[0], ADDRESS), [I64(8)], extent).pack(kind)
+    def define(address: types.Type, count: types.Type) -> Definition:
+        def emit(context: Any, builder: ir.IRBuilder, args: list[ir.Value]) -> ir.Value:
+            extent = [args[0], builder.add(args[0], builder.mul(args[1], I64(8)))] if CHECKED else []
+            return Cursor(builder, builder.inttoptr(args[0], ADDRESS), [I64(8)], extent).pack(dense_view(item, 1))
 
-    return kind, emit
+        return dense_view(item, 1), emit
+
+    return primitive(define)
+
+
+floats_at, ints_at = _view_at(types.float64), _view_at(types.int64)
 
 
 @primitive

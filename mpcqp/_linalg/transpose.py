@@ -12,7 +12,7 @@ from .._jit.vector import AVX512, LANE_NUMBERS, LANES, LOG_LANES, VECTOR, broadc
 from .._jit.views import Cursor, Floats2, View
 
 
-def _transposed(builder: ir.IRBuilder, rows: list[ir.Value]) -> list[ir.Value]:
+def transposed(builder: ir.IRBuilder, rows: list[ir.Value]) -> list[ir.Value]:
     for bit in (1 << k for k in range(LOG_LANES)):
         low = [LANES + lane - bit if lane & bit else lane for lane in range(LANES)]
         high = [LANES + lane if lane & bit else lane + bit for lane in range(LANES)]
@@ -57,7 +57,7 @@ def _transpose_tile(target: types.Type, source: types.Type, *counts: types.Type)
     def emit(context: Any, builder: ir.IRBuilder, args: list[ir.Value]) -> None:
         out, given = Cursor.unpack(builder, target, args[0]), Cursor.unpack(builder, source, args[1])
         written, read, *width = args[2:]
-        for i, row in enumerate(_transposed(builder, _load_tile(builder, given, read))):
+        for i, row in enumerate(transposed(builder, _load_tile(builder, given, read))):
             with builder.if_then(builder.icmp_signed("<", I64(i), written)):
                 if width:
                     _store_first(builder, out.at(i), row, width[0])
@@ -93,7 +93,7 @@ def _mirror_tile(tile: types.Type, diagonal: types.Type, count: types.Type) -> D
     def emit(context: Any, builder: ir.IRBuilder, args: list[ir.Value]) -> None:
         matrix, extra = Cursor.unpack(builder, tile, args[0]), Cursor.unpack(builder, diagonal, args[1])
         rows = _load_tile(builder, matrix, args[2])
-        for i, column in enumerate(_transposed(builder, rows)):
+        for i, column in enumerate(transposed(builder, rows)):
             with builder.if_then(builder.icmp_signed("<", I64(i), args[2])):
                 raised = builder.fadd(rows[i], broadcast(builder, extra.at(i).load(F64)))
                 row = shuffle(builder, rows[i], column, [lane + LANES * (lane > i) for lane in range(LANES)])

@@ -44,7 +44,7 @@ from .codes import (
     SOLVED,
     UNBOUNDED,
 )
-from .dual.method import DualMethod, dual_iteration, new_dual_method, start_dual_method
+from .dual.method import DualMethod, dual_iteration, new_dual_method, prepare_for_loop, start_dual_method
 from .equality.adjoint import Adjoint, new_adjoint
 from .equality.newton import PENALTY, forget_rows, use_natural_penalties
 from .interior_point.barrier import new_barrier
@@ -75,6 +75,7 @@ class Info(Record):
     phase: int  # that of the next iteration
     route: int  # the phases that have run, as octal digits
     start: int  # COLD, WARM or SHIFTED
+    begins_loop: int  # whether a shift was asked for, but there was nothing to shift
     on_tree: int  # whether the last iteration ran on the tree engine
     iterations: int
     recent_level: float  # the size of the last few solutions; 0 if cold
@@ -170,7 +171,7 @@ def begin(work: Work, start: int) -> None:
         work.dual.is_new = 1
     elif start == SHIFTED:
         shift_working_set(working, info.start == SHIFTED)
-    info.start = start if warm else COLD
+    info.start, info.begins_loop = start if warm else COLD, start == SHIFTED and not warm and info.phase == _DUAL
     start_active_set(work.active_set, KEEP if warm else CLEAR, True, warm and not qp.inputs_only)
     start_dual_method(work.dual)
 
@@ -305,6 +306,8 @@ def advance(work: Work, iterations: int) -> None:
             info.status, info.warm = SOLVED, 1
             if info.phase == _INTERIOR:
                 _guess_working_set(work)
+            if info.begins_loop and info.phase != _DUAL:
+                prepare_for_loop(work.dual)
             break
         status = _hand_over(work, outcome)
         if status != RUNNING or (info.phase != _FINISH and info.iterations >= work.max_iter):

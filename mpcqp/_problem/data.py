@@ -1,16 +1,16 @@
 """The one owner of the data that a solver works on. Python, C, batches and controllers all change it through here."""
 
-from collections.abc import Mapping
 from functools import lru_cache, partial
+from sys import intern
 from typing import Any, cast
 
 import numpy as np
-from numpy import ndarray  # looking it up in numpy takes as long as a small copy
 
 from .._jit.cache import entry_point
 from .._jit.kernel import inline, kernel
-from .._jit.record import Record, record_at, zeros
-from .._jit.views import Floats
+from .._jit.objects import Item, data_if_alike, next_item, store_bytes
+from .._jit.record import Record, address_of, ints, record_at, zeros
+from .._jit.views import Floats, floats_at, ints_at
 from .._linalg.copy import copy_floats
 from .arrays import fit_field, real_array
 from .fields import ALL_BITS, BITS, INFINITE, Structure
@@ -20,7 +20,8 @@ from .validation import check_fields
 
 Version = tuple[Problem, dict[str, Any]]
 """A problem, and the bytes of the fields that were overwritten since. Neither is ever altered."""
-_FLOAT, _Q_BIT, _QN_BIT = np.dtype(np.float64), BITS["Q"], BITS["QN"]
+_Q_BIT, _QN_BIT = BITS["Q"], BITS["QN"]
+_NOT_AS_STORED = 1  # unlike the refusals of the rules, it is positive
 
 
 class ProblemData(Record):
@@ -30,6 +31,7 @@ class ProblemData(Record):
     changed: int  # the fields that the solver has not taken over yet, as bits
     forbidden: int  # and the bounds that must stay infinite
     QN_follows_Q: int
+    item: Item  # scratch
 
 
 _data_at = record_at(ProblemData)
@@ -38,7 +40,7 @@ _data_at = record_at(ProblemData)
 def new_data(structure: Structure, forbidden: int) -> ProblemData:
     rules = rules_of(structure)
     values, scratch = zeros(structure.size), zeros(rules.scratch_size)
-    return ProblemData(rules=rules, values=values, scratch=scratch, changed=ALL_BITS, forbidden=forbidden)
+    return ProblemData(rules=rules, values=values, scratch=scratch, item=Item(), changed=ALL_BITS, forbidden=forbidden)
 
 
 @inline
@@ -70,9 +72,26 @@ def accept(data: ProblemData, written: int) -> int:
     return fault
 
 
-@entry_point("int64(int64, int64)", nogil=False, _nrt=False)
-def accept_fields(address: int, written: int) -> int:
-    return accept(_data_at(address), written)
+@entry_point("int64(int64, int64, int64, int64)", nogil=False, _nrt=False)
+def write_arrays(address: int, keywords: int, changes: int, fields: int) -> int:
+    """Write the arrays in the dictionary `changes`, and put their bytes in `fields`. Returns VALID or a refusal.
+
+    Each must be exactly as its field is stored. In Python, checking that would take as long as a small solve.
+    """
+    data, objects, written = _data_at(address), ints_at(keywords, 2 * FIELD_COUNT), 0
+    data.item.position = 0
+    while next_item(changes, data.item):
+        index = 0
+        while index < FIELD_COUNT and objects[2 * index] != data.item.key:
+            index += 1
+        start = data_if_alike(data.item.value, objects[2 * index + 1]) if index < FIELD_COUNT else 0
+        if not start:
+            return _NOT_AS_STORED
+        size = data.rules.fields[index, STAGES] * data.rules.fields[index, SIZE]
+        copy_floats(field_at(data, index, 0), floats_at(start, size), size)
+        store_bytes(fields, data.item.key, start, 8 * size)
+        written |= 1 << index
+    return accept(data, written)
 
 
 class _Expanded(bytes):
@@ -92,19 +111,19 @@ def problem_of(version: Version) -> Problem:
 
 
 @lru_cache(maxsize=256)
-def _slots(structure: Structure) -> dict[str, tuple[tuple[int, ...], slice, int]]:
-    """The shape, bytes and bit of each field."""
-    parts = structure.slices.items()
-    return {name: (structure.shapes[name], slice(8 * part.start, 8 * part.stop), BITS[name]) for name, part in parts}
+def _keywords(structure: Structure) -> tuple[np.ndarray, list[Any]]:
+    """For `write_arrays`: the addresses of each field's name and of an array of its shape, and those objects."""
+    objects = [item for name, shape in structure.shapes.items() for item in (intern(name), np.broadcast_to(0.0, shape))]
+    return ints([*map(id, objects)]), objects
 
 
 class StoredProblem:
     """Python's side of a `ProblemData`. `version` stands for its present content, at the cost of no copy."""
 
     def __init__(self, data: ProblemData, problem: Problem) -> None:
-        self._data, self.structure, self._slots = data, problem._structure, _slots(problem._structure)
+        self._data, self.structure, self._keywords = data, problem._structure, _keywords(problem._structure)
         self._values = cast(np.ndarray, data.values)
-        self._bytes, self._accept = self._values.data.cast("B"), partial(accept_fields(), data.address)
+        self._write = partial(write_arrays(), data.address, address_of(self._keywords[0]))
         self._take(problem)
 
     @property
@@ -128,38 +147,34 @@ class StoredProblem:
         """With what kernels have written, which `version` does not know of."""
         return from_parts(self.structure, self._values.copy(), False)
 
-    def overwrite(self, changes: Mapping[str, Any]) -> bool:
+    def overwrite(self, changes: dict[str, Any]) -> bool:
         """The quick update. It changes nothing, and says so, if a value is refused or does not fit its field's room."""
         problem, fields = self.version
-        fields, written, is_accepted = fields.copy(), 0, False
+        fields, fault = fields.copy(), _NOT_AS_STORED
         try:
-            for name, value in changes.items():
-                if name not in self._slots:
-                    return False
-                shape, place, bit = self._slots[name]
-                if type(value) is ndarray and value.dtype is _FLOAT and value.shape == shape:
-                    self._bytes[place] = fields[name] = value.tobytes()
-                elif (content := self._fitted(name, value, shape)) is not None:
-                    self._bytes[place] = fields[name] = content
-                else:
-                    return False
-                written |= bit
-            if is_accepted := not self._accept(written):
+            if (fault := self._write(id(changes), id(fields))) == _NOT_AS_STORED:
+                fault = self._convert_and_write(changes, fields)
+            if not fault:
                 self.version = problem, fields
-            return is_accepted
+            return not fault
         finally:
-            if not is_accepted:
+            if fault:
                 self._values[:] = problem_of(self.version)._data
 
-    def _fitted(self, name: str, value: Any, shape: tuple[int, ...]) -> bytes | None:
-        if value is None:
-            return None
-        given = real_array(name, value)
-        if given.shape == shape:
-            return given.tobytes()
-        array = fit_field(name, given, self.structure.sizes)
-        if array.ndim > len(shape):
-            return None
-        content = _Expanded((array if array.shape == shape else np.full(shape, array)).tobytes())
-        content.given_shape = given.shape
-        return content
+    def _convert_and_write(self, changes: dict[str, Any], fields: dict[str, Any]) -> int:
+        arrays, short_forms = {}, {}
+        for name, value in changes.items():
+            if name not in BITS or value is None:
+                return _NOT_AS_STORED
+            given, shape = real_array(name, value), self.structure.shapes[name]
+            array = given if given.shape == shape else fit_field(name, given, self.structure.sizes)
+            if array.ndim > len(shape):
+                return _NOT_AS_STORED
+            arrays[intern(name)] = full = np.empty(shape)
+            full[...] = array
+            if given.shape != shape:
+                short_forms[name] = content = _Expanded(full.tobytes())
+                content.given_shape = given.shape
+        fault = self._write(id(arrays), id(fields))
+        fields.update(short_forms)
+        return int(fault)

@@ -150,14 +150,14 @@ def first_fault(rules: Rules, data: Floats, scratch: Floats, changed: int, QN_fo
 
     If a weight is at fault, `scratch` starts with its index, and then its asymmetric entry or its concave stage.
     """
-    fields, fault = rules.fields, VALID
-    for i in range(FIELD_COUNT):
+    fields, fault, count = rules.fields, VALID, 1 if changed == 1 else FIELD_COUNT  # most changes are of x0 alone
+    for i in range(count):
         if changed >> i & 1 and fault == VALID:
             field, scratch[0] = fields[i], i
             fault = _check_values(field, data)
             if field[_KIND] == _WEIGHT and fault == VALID:
                 fault = _symmetrise(field, data, scratch) or _check_convex(field, field, field, False, data, scratch)
-    for i in range(FIELD_COUNT):
+    for i in range(count):
         if fields[i, _KIND] == _LOWER and (changed >> i | changed >> fields[i, _PARTNER]) & 1 and fault == VALID:
             fault = _check_order(fields[i], fields[fields[i, _PARTNER]], data)
     for i in range(fields[_S, STAGES] * fields[_S, SIZE] if changed & _COST_BITS and fault == VALID else 0):

@@ -10,8 +10,9 @@ from .._jit.kernel import inline, kernel
 from .._jit.record import Record, shape
 from .._jit.team import Team
 from .._jit.views import Ints
+from .factors import Serial
 from .layout import Layout
-from .serial import Serial, new_serial, serial_step
+from .serial import new_serial, serial_step
 from .stages import Stages, is_stale, mark_stale
 from .tree import Tree, new_tree, tree_step
 

@@ -1,14 +1,16 @@
 """The tree engine: Algorithms 5 and 6. Its root is solved by the serial engine."""
 
-from .._jit.kernel import inline, kernel
-from .._jit.record import Record, addresses, vecs
+from .._jit.cache import task_of
+from .._jit.kernel import call_task, inline, kernel, task_address
+from .._jit.record import Record, addresses, record_at, vecs
 from .._jit.team import Team, parallel_for, scratch_for
 from .._jit.vector import LANES
 from .._jit.views import Ints, Vecs2
+from .factors import Serial
 from .layout import Layout, layout_of
 from .rows import new_rows
 from .segments import Level, expand_segments, level_at, reduce_segments
-from .serial import Serial, new_serial, serial_step
+from .serial import new_serial, serial_step
 from .stage_arrays import at_block, new_stage_array
 from .stages import Stages, new_stages
 
@@ -23,6 +25,10 @@ class Tree(Record):
     depth: int
     levels: Ints  # their addresses, lowest first
     root: Serial
+    sweep: int  # the task that goes up or down it; only a solver with a tree compiles that
+
+
+_tree_at = record_at(Tree)
 
 
 def _reduced_stages(layout: Layout, below: Stages) -> Stages:
@@ -54,7 +60,7 @@ def new_tree(stages: Stages, layouts: list[Layout], team: Team) -> Tree:
         )
         levels.append(level)
         stages = above
-    return Tree(depth=len(levels), levels=addresses(levels), root=new_serial(stages), records=levels)
+    return Tree(depth=len(levels), levels=addresses(levels), root=new_serial(stages), sweep=sweep_task, records=levels)
 
 
 @kernel
@@ -117,8 +123,21 @@ def _propagate(tree: Tree) -> None:
         parallel_for(level.team, expand_segments, level, level.stages.groups)
 
 
+@kernel
+def _sweep(tree: Tree, is_downwards: int) -> None:
+    if is_downwards:
+        _propagate(tree)
+    else:
+        _reduce(tree)
+
+
+@task_of(_sweep)
+def sweep_task() -> int:
+    return task_address(_sweep, _tree_at(0))  # type: ignore[no-any-return]
+
+
 @inline
 def tree_step(tree: Tree) -> None:
-    _reduce(tree)
+    call_task(tree.sweep, tree.address, 0)
     serial_step(tree.root)
-    _propagate(tree)
+    call_task(tree.sweep, tree.address, 1)

@@ -4,16 +4,11 @@ import numpy as np
 from numba import prange
 
 from .._jit.cache import entry_point
-from .._jit.kernel import call_task, kernel, task_address
+from .._jit.kernel import call_task, kernel
 from .._jit.machine import flush_subnormals, restore_mode
 from .._jit.team import assemble, serve, team_at
 from .._jit.views import floats_at
-from .job import job_at, run_solver
-
-
-@entry_point("int64()", announce=True, _nrt=False)
-def solver_task() -> int:
-    return task_address(run_solver, job_at(0))  # type: ignore[no-any-return]
+from .job import job_at
 
 
 @entry_point("int64(int64, int64, int64, int64, float64[::1])", _nrt=False)

@@ -3,7 +3,8 @@
 It is a task: other compiled code calls it through its address, and so does not compile it a second time.
 """
 
-from .._jit.kernel import call_back, call_task, inline, kernel
+from .._jit.cache import task_of
+from .._jit.kernel import call_back, call_task, inline, kernel, task_address
 from .._jit.record import Record, record_at
 from .._methods.codes import COLD, RUNNING, SHIFTED, TIME_LIMIT
 from .._methods.driver import Work, advance, begin, give_up, method_that_ran, note_changes
@@ -63,6 +64,11 @@ def run_solver(job: Job, command: int) -> None:
             give_up(work, TIME_LIMIT)
         advance(work, job.iterations_per_call)
         _report(work, flat)
+
+
+@task_of(run_solver)
+def solver_task() -> int:
+    return task_address(run_solver, job_at(0))  # type: ignore[no-any-return]
 
 
 @kernel

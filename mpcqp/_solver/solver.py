@@ -64,7 +64,7 @@ class Solver:
         if not self._lock.acquire(False):
             raise RuntimeError(_BUSY)
         try:
-            if not self._stored.overwrite(changes):
+            if not self._stored.overwrite(changes):  # type: ignore[arg-type]
                 problem = self.problem.replace(**changes)  # this also words the errors
                 check_problem(problem, self._settings)
                 self._use(self._workspace.holding(problem))

@@ -14,7 +14,7 @@ from ..._jit.views import Ints, Vecs, Vecs2
 from ..._linalg.products import FULL, ROW_WIDTH, row_matmul, vecmat, vecs_for
 from ..._linalg.sparse import columns_in
 from ..._linalg.transpose import rows_to_lanes
-from ..._riccati.serial import Serial
+from ..._riccati.factors import Serial
 from ..._riccati.stage_arrays import at_block
 
 _PASS_OVERHEAD = 60  # of one stage of a backward pass, in multiply-adds of Vecs

@@ -9,11 +9,23 @@ import math
 
 from ..._jit.kernel import inline, kernel
 from ..._jit.record import Record, shape
-from ..._jit.vector import LANES, any_lane, count_lanes, lane_max, lane_numbers, maximum, minimum, splat, where
+from ..._jit.vector import (
+    LANES,
+    Mask,
+    Vec,
+    any_lane,
+    count_lanes,
+    lane_max,
+    lane_numbers,
+    maximum,
+    minimum,
+    splat,
+    where,
+)
 from ..._jit.views import Vecs, vecs_from
 from ..._linalg.ldl import new_ldl
 from ..._linalg.products import vecs_for
-from ..._riccati.engine import new_engine, newton_step
+from ..._riccati.engine import Engine, new_engine, newton_step
 from ..._riccati.rows import extend_to_rows
 from ..._riccati.stages import blocks_of, each_block, is_stale, mark_stale, stage_numbers, with_own_weights
 from ..active_set.working_set import WorkingSet, take_next_set, tidy_and_judge
@@ -30,8 +42,9 @@ from ..equality.newton import (
     use_natural_penalties,
 )
 from ..equality.refinement import remainder
-from ..optimality.acceptance import HARMLESS, aim_of
-from ..optimality.iterate import aim_start, clear_rows, push_row
+from ..optimality.acceptance import HARMLESS, aim_of, error_of
+from ..optimality.iterate import Iterate, aim_start, clear_rows, push_row
+from ..optimality.scales import ROUNDING
 from ..qp import Qp, bounded_in, bounds_of, is_input, limits_at, penalties_of
 from .candidates import (
     Candidates,
@@ -45,6 +58,7 @@ from .candidates import (
 from .small_qp import (
     SmallQp,
     compliance_of,
+    cost_of_gaps,
     effort_to_take_in,
     force_limits,
     gap_of,
@@ -59,6 +73,7 @@ _GAMBLE = 1 / 8
 _PASSES = 25  # take as long as the interior-point method
 _LASTING_EFFORT = 2  # times as much may go into a Gram matrix that later solves will use
 _MOST_IDLE_PASSES = 4  # without a change of the set; each gains six digits or so, unless the Gram matrix lacks them
+_TIED = 1e-4  # far more than the equalities give way. A row that was not tied after all is listed in the next pass.
 _SNAP = 0.1  # of the aim: a held input this near its bound is put on it, and the residuals can bear that
 
 
@@ -76,12 +91,14 @@ class DualMethod(Record):
     passes: int
     idle_passes: int
     remainder: float  # what the last pass left to refine
-    worst_fault: float  # the largest violation or gap, relative
+    worst_fault: float  # relative: the largest violation of a row that is not basic,
+    worst_gap: float  # and the largest distance of a basic one from its bound
 
 
 def new_dual_method(working: WorkingSet, capacity: int, effort: int) -> DualMethod:
-    qp = working.qp
-    free = new_equality_qp(working.point, new_engine(with_own_weights(qp.stages), [], qp.team))
+    qp, main = working.qp, working.eqp.engine
+    unused = Engine(stages=main.stages, serial=main.serial, tree=main.tree)  # it takes no memory
+    free = new_equality_qp(working.point, new_engine(with_own_weights(qp.stages), [], qp.team) if capacity else unused)
     candidates = new_candidates(free.engine.serial, capacity)
     lengths = dict(candidate=capacity, vec=capacity // LANES)
     small = SmallQp(lengths, gram=candidates.gram, ldl=new_ldl(capacity))
@@ -92,6 +109,15 @@ def new_dual_method(working: WorkingSet, capacity: int, effort: int) -> DualMeth
 def _forget_candidates(dual: DualMethod) -> None:
     clear_candidates(dual.candidates)
     dual.small.count = dual.small.ldl.size = 0
+
+
+@inline
+def _is_tied(qp: Qp, point: Iterate, b: int, r: int, violation: Vec) -> Mask:
+    """Whether the stage before has the same violation, as where equalities hold an input. Then that row serves both."""
+    if not qp.has_equalities or b % (qp.stages.length + 1) == 0:
+        return violation != violation
+    (lower, upper), value = bounds_of(qp, b - 1, r), point.value[b - 1, r]
+    return abs(maximum(lower - value, value - upper) - violation) < _TIED * violation
 
 
 @kernel
@@ -107,7 +133,8 @@ def _list_rows(dual: DualMethod, violated_too: bool) -> int:
                     lower, upper = bounds_of(qp, b, r)
                     value = point.value[b, r]
                     margin = aim * minimum(1.0 + abs(value), point.scales.resolution[r])
-                    wanted = wanted | (maximum(lower - value, value - upper) > margin)
+                    violation = maximum(lower - value, value - upper)
+                    wanted = wanted | ((violation > margin) & ~_is_tied(qp, point, b, r, violation))
                 wanted = wanted & (candidates.is_listed[b, r] == 0.0) & (dual.free.status[b, r] == 0.0)
                 if candidates.count + count_lanes(wanted) > candidates.capacity:
                     missing += count_lanes(wanted)
@@ -191,12 +218,11 @@ def _review(dual: DualMethod) -> None:
         fault = where(fault > margins[v], fault / resolution, 0.0)
         fault = where(vecs_from(small.mu)[v] != vecs_from(small.settled_mu)[v], 1.0, fault)
         worst = maximum(where(lane_numbers() < small.count - LANES * v, fault, 0.0), worst)
-    dual.worst_fault = lane_max(worst)
+    dual.worst_fault, dual.worst_gap = lane_max(worst), 0.0
     for k in range(small.ldl.size):
         i = small.basic[k]
-        fault = 100.0 * abs(gap_of(small, i))  # held more closely than tested, so that tests agree
-        if fault > small.margin[i]:
-            dual.worst_fault = max(dual.worst_fault, fault / dual.resolution.scalars[i])
+        small.gap[k] = gap_of(small, i)
+        dual.worst_gap = max(dual.worst_gap, abs(small.gap[k]) / dual.resolution.scalars[i])
 
 
 @kernel
@@ -307,16 +333,37 @@ def _look_for_violations(dual: DualMethod, first: int) -> bool:
 
 
 @inline
+def _gaps_matter(dual: DualMethod) -> bool:
+    """Whether closing them might move an input by `tol`. Nearly dependent rows turn small gaps into a large move."""
+    small, scales, stages, least_cost = dual.small, dual.working.point.scales, dual.qp.stages, math.inf
+    if dual.worst_gap <= ROUNDING:
+        return False
+    for j in range(stages.nx, stages.nz):
+        least_cost = min(least_cost, scales.force[j] * scales.motion[j])
+    return not cost_of_gaps(small) <= dual.qp.tol * dual.qp.tol * least_cost
+
+
+@inline
 def _verdict(dual: DualMethod) -> int:
-    free, tol = dual.free, dual.qp.tol
-    left, before = remainder(free), dual.remainder
-    dual.remainder, is_stalled = left, dual.idle_passes > 0 and left > 0.5 * before
-    if dual.idle_passes >= _MOST_IDLE_PASSES or (dual.worst_fault == 0.0 and (left <= aim_of(tol) or is_stalled)):
-        if max(free.gap, 1e-2 * dual.worst_fault) > aim_of(tol):
-            return INACCURATE
+    """Passes go on until the result would be accepted, or until they stop gaining."""
+    free, aim = dual.free, aim_of(dual.qp.tol)
+    left, before = max(remainder(free), dual.worst_gap), dual.remainder
+    is_stalled = dual.idle_passes >= _MOST_IDLE_PASSES or (dual.idle_passes > 0 and left > 0.5 * before)
+    dual.remainder, miss = left, max(max(free.gap, dual.worst_gap), dual.worst_fault)
+    is_near = miss <= (dual.qp.tol if is_stalled else aim) and free.gap <= aim
+    if is_near and ((is_stalled and miss <= aim) or not _gaps_matter(dual)):
         tidy_and_judge(dual.working)
-        return CONVERGED
-    return RUNNING if free.error < math.inf else INACCURATE
+        if is_stalled or error_of(dual.working.point) <= dual.qp.tol:
+            return CONVERGED
+    return RUNNING if free.error < math.inf and dual.idle_passes < _MOST_IDLE_PASSES else INACCURATE
+
+
+@kernel
+def prepare_for_loop(dual: DualMethod) -> None:
+    """After another method's solution: work out now what the next step, which has less time, would have to."""
+    dual.small.effort, dual.passes = _LASTING_EFFORT * dual.effort, 1
+    if not dual.free.engine.serial.singular and _list_rows(dual, False) == 0 and _is_worth_going_on(dual):
+        _adopt_candidates(dual, 0)
 
 
 @inline

@@ -11,7 +11,7 @@ from ..._jit.kernel import inline, kernel
 from ..._jit.record import Record, shape
 from ..._jit.vector import LANES, LOG_LANES, Vec, lane_max, lane_numbers, maximum, splat, where
 from ..._jit.views import Floats, Ints, Vecs, Vecs2, vecs_from
-from ..._linalg.ldl import Ldl, append_row, remove_row, solve_ldl
+from ..._linalg.ldl import Ldl, append_row, remove_row, solve_ldl, solve_lower
 from ..._linalg.products import vecs_for
 
 _DEPENDENT = 1e-13  # a pivot this small beside its diagonal is rounding: the basic rows span the row already
@@ -108,6 +108,19 @@ def make_basic(small: SmallQp, i: int) -> bool:
     diagonal = small.gram.scalars[i, i] + small.compliance[size]
     small.effort -= size * (_OVERHEAD + size // LANES) // 2
     return append_row(small.ldl, row, diagonal, _DEPENDENT * diagonal + _LEAST_PIVOT)
+
+
+@kernel
+def cost_of_gaps(small: SmallQp) -> float:
+    """The square of the move that would close the basic rows' gaps, in the norm of the cost."""
+    size, cost = small.ldl.size, 0.0
+    small.step[(size - 1) // LANES] = 0.0
+    for k in range(size):
+        small.step.scalars[k] = small.gap[k]
+    solve_lower(small.ldl, small.step)
+    for k in range(size):
+        cost += small.step.scalars[k] * small.step.scalars[k] / small.ldl.pivots.scalars[k]
+    return cost
 
 
 @kernel

@@ -10,18 +10,14 @@ from numba.core import cgutils
 from numba.core.compiler_lock import global_compiler_lock
 
 from ..._jit.blueprint import Blueprint
-from ..._jit.cache import EntryPoint
-from ..._jit.kernel import ADDRESS, F64, I32, I64, call_llvm
+from ..._jit.kernel import ADDRESS, F64, I32, I64, TASK, call_llvm
 from ..._jit.machine import CACHE_LINE, emit_flush, emit_restore
 from ..._jit.team import share_with_helpers
-from ..entry import solver_task
-from ..job import run_solver
 from .interface import POINTER, Function, Reader, Section
 from .runtime import Exported
 from .targets import Target
 
 _C_TYPES = {"int": I32, "double": F64, POINTER: ADDRESS}
-_TASK = ir.FunctionType(I32, [ADDRESS, ADDRESS, ADDRESS, I64])
 _CALLBACK = ir.FunctionType(I32, [ADDRESS]).as_pointer()
 _HOST_STATE = ir.LiteralStructType([I64, I64, I64])  # the caller's floating-point mode, callback and context
 
@@ -53,7 +49,7 @@ def _define_relay(module: ir.Module, target: Target) -> ir.Function:
     return builder.function
 
 
-def _define_init(module: ir.Module, name: str, blueprint: Blueprint[Exported], task: ir.Function) -> None:
+def _define_init(module: ir.Module, name: str, blueprint: Blueprint[Exported], tasks: dict[Any, ir.Function]) -> None:
     """`Blueprint.build`, in the caller's memory."""
     builder, (memory,) = _define(module, name, ADDRESS, ADDRESS)
     with builder.if_then(cgutils.is_null(builder, memory)):
@@ -68,8 +64,8 @@ def _define_init(module: ir.Module, name: str, blueprint: Blueprint[Exported], t
         base = builder.select(is_address, builder.ptrtoint(start, I64), I64(0))
         place = builder.zext(builder.load(builder.gep(places, [loop.index])), I64)
         builder.store(builder.add(base, builder.load(builder.gep(words, [loop.index]))), builder.gep(block, [place]))
-    solver = blueprint.offset(blueprint.root.job._word("solver").ctypes.data)
-    builder.store(builder.ptrtoint(task, I64), builder.gep(block, [I64(solver // 8)]))
+    for place, task in blueprint.tasks.items():
+        builder.store(builder.ptrtoint(tasks[task], I64), builder.gep(block, [I64(place)]))
     builder.ret(start)
 
 
@@ -114,30 +110,27 @@ def _apple_support() -> ir.Module:
     return builder.module
 
 
-def _symbol(module: llvm.ModuleRef, kernel: Callable[..., Any]) -> str:
+def _symbols(module: llvm.ModuleRef, kernel: Callable[..., Any]) -> list[str]:
     mangled = "_ZN" + "".join(f"{len(part)}{part}" for part in [*kernel.__module__.split("."), kernel.__name__])
-    (name,) = (function.name for function in module.functions if function.name.startswith(mangled))
-    return str(name)
+    return [function.name for function in module.functions if function.name.startswith(mangled)]
 
 
 def _definitions(module: llvm.ModuleRef) -> list[llvm.ValueRef]:
     return [value for value in (*module.functions, *module.global_variables) if not value.is_declaration]
 
 
-def _bitcode(entry: EntryPoint) -> bytes:
-    return bytes(entry.result().library._get_module_for_linking().as_bitcode())
-
-
 @global_compiler_lock  # LLVM's context is shared with numba
 def object_code(name: str, target: Target, blueprint: Blueprint[Exported], sections: list[Section]) -> bytes:
     members = {f"{name}_{member.name}": member for section in sections for member in section.members}
     entries = dict.fromkeys(member.entry for member in members.values() if isinstance(member, Function))
-    machine = target.machine()
-    kernels = [llvm.parse_bitcode(_bitcode(entry)) for entry in (solver_task, *entries)]
+    machine, tasks = target.machine(), dict.fromkeys(blueprint.tasks.values())
+    kernels = {code: llvm.parse_bitcode(code.bitcode()) for code in (*tasks, *entries)}
 
     glue = ir.Module(name)
-    _define(glue, _symbol(kernels[0], share_with_helpers), ir.VoidType())[0].unreachable()  # there are none
-    _define_init(glue, f"{name}_init", blueprint, ir.Function(glue, _TASK, _symbol(kernels[0], run_solver)))
+    for symbol in {symbol for module in kernels.values() for symbol in _symbols(module, share_with_helpers)}:
+        _define(glue, symbol, ir.VoidType())[0].unreachable()  # there are none
+    symbols = {task: getattr(task, "symbol", None) or _symbols(kernels[task], task.kernel)[0] for task in tasks}
+    _define_init(glue, f"{name}_init", blueprint, {task: ir.Function(glue, TASK, symbols[task]) for task in tasks})
     relay = _define_relay(glue, target)
     for symbol, member in members.items():
         if isinstance(member, Function):
@@ -146,9 +139,9 @@ def object_code(name: str, target: Target, blueprint: Blueprint[Exported], secti
             _define_reader(glue, symbol, member, blueprint)
 
     linked, support = (llvm.parse_assembly(str(module)) for module in (glue, _apple_support()))
-    for module in (linked, *kernels, support):
+    for module in (linked, *kernels.values(), support):
         module.triple, module.data_layout = target.triple, str(machine.target_data)
-    for module in (*kernels, support):
+    for module in (*kernels.values(), support):
         wanted = {function.name for function in linked.functions}
         for value in _definitions(module):  # the linker takes either kind only if it is used, and not yet defined
             value.linkage = "linkonce_odr" if value.name in wanted else "internal"

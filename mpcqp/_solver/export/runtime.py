@@ -3,12 +3,15 @@
 import math
 from typing import Any
 
+import numpy as np
+
 from ..._jit.cache import entry_point
 from ..._jit.record import Record, record_at, zeros
 from ..._jit.views import Floats, floats_at
 from ..._linalg.copy import copy_floats
 from ..._methods.codes import COLD, SHIFTED
 from ..._problem.data import accept, field_at, write_field
+from ..._problem.fields import BOUND_PAIRS
 from ..._problem.problem import Problem
 from ..._problem.rules import BAD_VALUE, NOT_CONVEX, SIZE, STAGES
 from ..job import Job, run_until
@@ -24,7 +27,7 @@ C_OPTIONS: dict[str, Any] = dict(_nrt=False, error_model="numpy")
 class Exported(Record):
     """What a C program holds as its solver."""
 
-    job: Job  # C's `init` gives it the solver's address
+    job: Job
     backup: Floats  # of a field, while its new values are checked
     solution: Floats
     controller: int  # the address of the record that a controller's functions work on
@@ -33,9 +36,18 @@ class Exported(Record):
 exported_at = record_at(Exported)
 
 
+def _rows_for_dual(problem: Problem) -> int:
+    """Those that can be active, if any but inputs are bounded. More bounds later are solved too, by other methods."""
+    bounded = [
+        np.isfinite(getattr(problem, lower)) | np.isfinite(getattr(problem, upper)) for lower, upper in BOUND_PAIRS
+    ]
+    *at_each_stage, terminal = (int(np.atleast_2d(mask).any(0).sum()) for mask in bounded)
+    return problem.horizon * sum(at_each_stage) + terminal if sum(at_each_stage[1:]) + terminal else 0
+
+
 def new_exported(problem: Problem, settings: Settings) -> Exported:
     structure = problem._structure
-    job = new_job(structure, plan(structure.sizes, settings), settings)
+    job = new_job(structure, plan(structure.sizes, settings), settings, _rows_for_dual(problem))
     job.data.values[:] = problem._data
     job.data.write("QN_follows_Q", problem._QN_follows_Q)
     largest_field = max(map(math.prod, structure.shapes.values()))

@@ -19,7 +19,7 @@ from ..._riccati.rows import new_rows
 from ..._riccati.stage_arrays import new_stage_array
 from ..._riccati.stages import new_stages
 from ..flat import Flat, flat_size
-from ..job import Job
+from ..job import Job, solver_task
 from ..settings import METHODS, Settings, forbidden_bounds
 from .planning import Plan, dual_limits
 
@@ -85,13 +85,15 @@ def _new_qp(structure: Structure, layout: Layout, team: Team, tol: float) -> Qp:
     )
 
 
-def new_job(structure: Structure, chosen: Plan, settings: Settings, **numbers: int) -> Job:
+def new_job(structure: Structure, chosen: Plan, settings: Settings, rows: int | None = None, **numbers: int) -> Job:
+    """The dual method gets room for so many `rows`, or for all."""
     layout, sizes, team = chosen.layout, structure.sizes, new_team(chosen.threads, chosen.seconds_per_iteration)
     qp = _new_qp(structure, layout, team, settings.tol)
     # The active-set method alone is given room to change every bound several times.
     max_iter = settings.max_iter or 300 + (10 * layout.count * sizes.nu if settings.method == "active_set" else 0)
     engine, loss = new_engine(qp.stages, chosen.levels, team), new_stage_array(layout, True, 1, sizes.nx + sizes.nu)
-    limits = dual_limits(sizes, settings, chosen)
+    limits = dual_limits(sizes, settings, chosen, rows)
     work = new_work(qp, engine, loss, limits, method=METHODS.index(settings.method), max_iter=max_iter)
     flat = Flat(values=np.empty(0), size=flat_size(sizes), point=work.result)
-    return Job(work=work, data=new_data(structure, bits_of(*forbidden_bounds(settings))), flat=flat, **numbers)
+    data = new_data(structure, bits_of(*forbidden_bounds(settings)))
+    return Job(work=work, data=data, flat=flat, solver=solver_task, **numbers)

@@ -9,7 +9,7 @@ from typing import NamedTuple
 from ..._jit.vector import AVX512, LANES
 from ..._problem.fields import Sizes
 from ..._riccati.layout import Layout, ceil_div, layout_of
-from ..._riccati.serial import UNROLLED_WIDTHS
+from ..._riccati.serial import unrolled_parts
 from ..settings import Settings
 from ..threads import numba_threads
 
@@ -35,7 +35,7 @@ class Plan(NamedTuple):
 def _serial_stage_ns(nx: int, nu: int) -> float:
     x_width, z_width = ceil_div(nx, LANES), ceil_div(nx + nu, LANES)
     products = nx * nx * z_width + nx * (nx + nu) * (z_width + 1) / 2 + nu * (nx * x_width + nu * z_width / 2)
-    return 37 + 34 * nu + 75 * ((x_width, z_width) not in UNROLLED_WIDTHS) + 0.26 * products
+    return 20 + 14 * nu + 0.2 * products if all(unrolled_parts(nx, nu)) else 80 + 30 * nu + 0.26 * products
 
 
 def _tree_block_ns(nx: int, nu: int) -> float:
@@ -98,10 +98,10 @@ def plan(sizes: Sizes, settings: Settings) -> Plan:
     return best
 
 
-def dual_limits(sizes: Sizes, settings: Settings, chosen: Plan) -> tuple[int, int]:
+def dual_limits(sizes: Sizes, settings: Settings, chosen: Plan, rows: int | None) -> tuple[int, int]:
     """How many candidates the dual method has room for, and the multiply-adds of Vecs that it may spend on a solve."""
     if settings.engine == "tree" or settings.method == "active_set" or sizes.horizon * sizes.nu > _MOST_DUAL_INPUTS:
         return 0, 0
-    rows = sizes.horizon * (sizes.nx + sizes.nu + sizes.ng) + sizes.nf
+    rows = sizes.horizon * (sizes.nx + sizes.nu + sizes.ng) + sizes.nf if rows is None else rows
     seconds = _INTERIOR_ITERATIONS * (chosen.seconds_per_iteration + _ITERATION_SECONDS)
     return min(LANES * ceil_div(rows, LANES), _MOST_CANDIDATES), int(seconds / _MULTIPLY_ADD_SECONDS)

@@ -16,9 +16,9 @@ from ..._problem.fields import Structure
 from ..._problem.problem import Problem, widened
 from ..._problem.validation import memory_needed
 from .. import verbose
-from ..entry import run_team, solver_task, submit
+from ..entry import run_team, submit
 from ..flat import flat_size
-from ..job import RESUME, STOP, Job
+from ..job import RESUME, STOP, Job, solver_task
 from ..settings import Settings
 from ..threads import numba_threads
 from .allocation import new_job
@@ -33,7 +33,7 @@ _LARGEST_BLUEPRINT = 2 << 20
 
 def _new_job(structure: Structure, chosen: Plan, settings: Settings) -> Job:
     iterations = 1 if settings.is_watched else max(1, int(SLICE_SECONDS / chosen.seconds_per_iteration))
-    return new_job(structure, chosen, settings, solver=solver_task()(), iterations_per_call=iterations)
+    return new_job(structure, chosen, settings, iterations_per_call=iterations)
 
 
 @lru_cache(maxsize=64)
@@ -75,7 +75,7 @@ class Workspace:
 
     def bind(self, task: int = 0, record: int = 0) -> Run:
         """For a task that ends in this workspace's solver, or by default for the solver itself."""
-        task, record = task or self.job.solver, record or self.job.address
+        task, record = task or solver_task.address, record or self.job.address
         if self.plan.threads == 1:
             return partial(submit(), self.job.address, task, record)
         return partial(self._run_with_team, submit(), run_team(), task, record)
