@@ -17,6 +17,7 @@ from numba.core.compiler_lock import global_compiler_lock
 from numba.core.serialize import dumps
 
 from . import TESTED_NUMBA
+from .kernel import EntryPipeline
 from .views import CHECKED
 
 _RELATIVE_IMPORT = re.compile(rb"^from (\.+)([\w.]*) import (\w*)", re.MULTILINE)
@@ -123,7 +124,8 @@ class EntryPoint:
             raise RuntimeError("mpcqp's kernels exist only as compiled code: unset NUMBA_DISABLE_JIT")
         self._function.__qualname__ = f"{self._name}_{_fingerprint(Path(self._function.__code__.co_filename))}"
         try:
-            dispatcher = numba.njit(**dict(nogil=True, no_cfunc_wrapper=True) | self._options)(self._function)
+            own = {} if self._options.get("parallel") else dict(_nrt=False, pipeline_class=EntryPipeline)
+            dispatcher = numba.njit(**dict(nogil=True, no_cfunc_wrapper=True) | own | self._options)(self._function)
             with suppress(RuntimeError):  # no writable folder
                 dispatcher.enable_caching()
                 dispatcher._cache._cache_file = _VerifiedFiles(dispatcher._cache._cache_file)
@@ -139,7 +141,7 @@ class EntryPoint:
 
 
 def entry_point(signature: str, announce: bool = False, **options: Any) -> Callable[[Any], EntryPoint]:
-    """Make a function one that Python can call. By default it releases the GIL."""
+    """Make a function one that Python can call. It allocates nothing, and by default releases the GIL."""
     return partial(EntryPoint, signature, announce, options)
 
 
@@ -147,7 +149,7 @@ class KernelTask(EntryPoint):
     """A kernel that other compiled code calls by its address. It is compiled when a record first needs that."""
 
     def __init__(self, kernel: Any, locate: Callable[[], int]) -> None:
-        super().__init__("int64()", True, dict(_nrt=False), locate)
+        super().__init__("int64()", True, {}, locate)
         self.kernel = kernel
 
     @cached_property

@@ -9,6 +9,7 @@ from collections.abc import Callable
 from functools import cache, partial, wraps
 from typing import Any, TypeVar, cast
 
+from llvmlite import binding as llvm
 from llvmlite import ir
 from numba.core import compiler, types
 from numba.core.codegen import JITCodeLibrary
@@ -24,6 +25,7 @@ Definition = tuple[types.Type, Emitter] | None
 F64, I64, I32 = ir.DoubleType(), ir.IntType(64), ir.IntType(32)
 ADDRESS = ir.IntType(8).as_pointer()
 TASK = ir.FunctionType(I32, [ADDRESS, ADDRESS, ADDRESS, I64])  # numba's two results, then a record and an index
+_HAS_PASS_BUILDER = llvm.llvm_version_info >= (20,)
 _UNUSED_PASSES = (
     "WithLifting",
     "InlineClosureLikes",
@@ -120,7 +122,8 @@ class _KernelLibrary(_Unoptimised):
         for function in module.functions:
             if not function.is_declaration:
                 function.attributes.add(self.inlining)
-                function.attributes.add("optsize")  # loops are short and vectorised already: do not unroll
+                if not _HAS_PASS_BUILDER:
+                    function.attributes.add("optsize")  # the only way there to keep loops as they are
         super().add_ir_module(module)
 
     def add_linking_library(self, library: Any) -> None:
@@ -160,6 +163,26 @@ class _Pipeline(compiler.CompilerBase):
         manager.passes = [entry for entry in manager.passes if entry[0].__name__ not in _UNUSED_PASSES]
         manager.finalize()
         return [manager]
+
+
+class _EntryLibrary(JITCodeLibrary):
+    """Optimised once, where numba would do so twice. Loops stay as they are, being short and vectorised already."""
+
+    def _optimize_final_module(self) -> None:
+        options = llvm.create_pipeline_tuning_options(speed_level=2)
+        options.loop_vectorization = options.slp_vectorization = options.loop_unrolling = False
+        builder = llvm.create_pass_builder(self._codegen._tm, options)
+        builder.getModulePassManager().run(self._final_module, builder)
+
+
+class EntryPipeline(compiler.Compiler):
+    """For an entry point that only calls kernels."""
+
+    def define_pipelines(self) -> Any:
+        if _HAS_PASS_BUILDER:
+            self.state.library = _EntryLibrary(self.state.targetctx.codegen(), self.state.func_id.func_qualname)
+            self.state.library.enable_object_caching()
+        return super().define_pipelines()
 
 
 def _kernel(inlining: str, function: Function) -> Function:

@@ -72,7 +72,7 @@ def accept(data: ProblemData, written: int) -> int:
     return fault
 
 
-@entry_point("int64(int64, int64, int64, int64)", nogil=False, _nrt=False)
+@entry_point("int64(int64, int64, int64, int64)", nogil=False)
 def write_arrays(address: int, keywords: int, changes: int, fields: int) -> int:
     """Write the arrays in the dictionary `changes`, and put their bytes in `fields`. Returns VALID or a refusal.
 

@@ -170,7 +170,7 @@ def first_fault(rules: Rules, data: Floats, scratch: Floats, changed: int, QN_fo
     return fault
 
 
-@entry_point("int64(int64, int64, int64, int64, int64)", nogil=False, _nrt=False)
+@entry_point("int64(int64, int64, int64, int64, int64)", nogil=False)
 def find_fault(address: int, data: int, scratch: int, changed: int, QN_follows_Q: int) -> int:
     rules = _rules_at(address)
     values = floats_at(data, rules.data_size)

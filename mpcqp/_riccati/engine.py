@@ -26,9 +26,9 @@ class Engine(Record):
     effort: Ints = shape(1)  # all its factorisations and solves so far
 
 
-def new_engine(stages: Stages, levels: list[Layout], team: Team) -> Engine:
-    """With no `levels`, the engine is serial."""
-    serial = new_serial(stages)
+def new_engine(stages: Stages, levels: list[Layout], team: Team, may_decide: bool = False) -> Engine:
+    """With no `levels`, the engine is serial. Only then `may_decide` lets rows decide inputs."""
+    serial = new_serial(stages, may_decide)
     tree = new_tree(stages, levels, team) if levels else Tree(levels=np.zeros(0, np.int64), root=serial)
     return Engine(stages=stages, serial=serial, tree=tree, on_tree=bool(levels))
 

@@ -13,6 +13,7 @@ class Serial(Record):
     stages: Stages
     factor: int  # the tasks that do Algorithm 1 up to a stage,
     solve: int  # and the rest
+    deciding_factor: int  # Algorithm 1 where rows decide inputs
     loaded: int  # whether the three copies below are those of the current matrices
     singular: int  # whether a pivot was replaced since this was cleared
     F: Vecs3 = shape("F_slot", "x", "z_vec")

@@ -7,8 +7,10 @@ from .._jit.kernel import inline, kernel, task_address
 from .._jit.vector import LANES, any_lane, lane_numbers, lane_sum, splat, where
 from .._jit.views import Floats, Vecs2, with_width
 from .._linalg.products import FULL, ROW_WIDTH, add_rows, row_matmul, vecs_for
+from .._linalg.sparse import columns_in
 from .._linalg.transpose import mirror_rows
 from .factors import Serial, serial_at
+from .stage_arrays import at_block
 from .stages import JITTER, REPLACEMENT_PIVOT, SINGULAR_PIVOT
 
 
@@ -29,6 +31,24 @@ def _look_ahead(serial: Serial, t: int, M: Vecs2, T: Vecs2, z_width: int) -> Non
 
 
 @inline
+def _substitute_input(serial: Serial, t: int, j: int, row: int) -> None:
+    """Eliminate input j with the gain that a row of E dictates. Its row of M becomes the slope that this leaves."""
+    stages, M, gain, i = serial.stages, serial.M, serial.gains[t, j], serial.stages.nx + j
+    normal = at_block(stages.rows.matrix, stages.place[t, 0]).by_lane[row, :, stages.place[t, 1]]
+    for v in range(vecs_for(stages.nz)):
+        gain[v] = 0.0
+    for k in columns_in(stages.rows.pattern, row):
+        gain.scalars[k] = -normal[k] / normal[i] if k < i else 0.0
+    curvature = M.scalars[i, i]
+    for k in range(i):
+        coupling, own = M.scalars[i, k], gain.scalars[k] if k >= stages.nx else 0.0  # the states' share comes with P
+        for v in range(vecs_for(k + 1)):
+            M[k, v] += coupling * gain[v] + own * (M[i, v] + curvature * gain[v])
+    for v in range(vecs_for(i)):
+        M[i, v] += curvature * gain[v]
+
+
+@inline
 def _eliminate_inputs(serial: Serial, t: int, weight: Floats, M: Vecs2, gains: Vecs2, z_width: int) -> None:
     """Factor G and solve for K in one elimination. Leaves D times minus the gains in the input rows of M."""
     stages = serial.stages
@@ -45,6 +65,11 @@ def _eliminate_inputs(serial: Serial, t: int, weight: Floats, M: Vecs2, gains: V
             inverse_pivot[j], diagonal = 0.0, G[j - 1, j - 1]
             for v in range(z_width):
                 gains[j, v] = 0.0
+            continue
+        row = int(stages.decided_by.by_lane[stages.place[t, 0], j, stages.place[t, 1]]) if stages.any_decided else 0
+        if row > 0:
+            _substitute_input(serial, t, j, row - 1)
+            inverse_pivot[j], diagonal = 0.0, G[j - 1, j - 1]
             continue
         pivot = diagonal + (weight[nx + j] + proximal * curvature[j])
         if pivot < SINGULAR_PIVOT * scale[j]:

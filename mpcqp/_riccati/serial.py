@@ -27,7 +27,7 @@ def unrolled_parts(nx: int, nu: int) -> tuple[bool, bool]:
     return factor <= _LONGEST_UNROLLED, solve <= _LONGEST_UNROLLED
 
 
-def new_serial(stages: Stages) -> Serial:
+def new_serial(stages: Stages, may_decide: bool = False) -> Serial:
     segments, is_unrolled = LANES * stages.groups, unrolled_parts(stages.nx, stages.nu)
     lengths = dict(x_vec=ceil_div(stages.nx, LANES), z_vec=ceil_div(stages.nz, LANES), P_stage=stages.count + 1)
     lengths |= dict(segment=segments + 1, offset=stages.length, F_slot=LANES * stages.dynamics.slots)
@@ -37,6 +37,7 @@ def new_serial(stages: Stages) -> Serial:
         stages=stages,
         factor=unrolled_factor(stages.nx, stages.nu) if is_unrolled[0] else general_factor,
         solve=unrolled_solve(stages.nx, stages.nu) if is_unrolled[1] else general_solve,
+        deciding_factor=general_factor if may_decide and stages.rows.running else 0,
         H_slot=np.arange(stages.count, dtype=np.int64) if stages.ng else stages.hessian.row_slot,
     )
 
@@ -110,7 +111,9 @@ def serial_step(serial: Serial) -> None:
     for i in range(nx):
         serial.z.scalars[0, 0, i] = stages.start[i]
     if end > 0:
-        call_task(serial.factor, serial.address, min(end, stages.count))
+        call_task(
+            serial.deciding_factor if stages.any_decided else serial.factor, serial.address, min(end, stages.count)
+        )
     call_task(serial.solve, serial.address, 0)
     for v in range(vecs_for(nx)):
         serial.z[0, stages.count, v] = 0.0  # no state follows the last stage, even after an overflow

@@ -48,6 +48,8 @@ class Stages(Record):
     curvature: Floats = shape("z")  # a typical diagonal of the cost-to-go, which sets scales
     proximal: float  # this multiple of `curvature` is added to the weight of every input
     weight: Vecs2 = shape("block", "row")
+    decided_by: Vecs2 = shape("block", "u")  # 0, or 1 plus the row of E that this input must keep at zero
+    any_decided: int  # only the serial engine can do that
     stale: Ints2 = shape("group", 1)  # one past its last stage whose weights changed since they were factored
     gradient: Vecs2 = shape("block", "z")
     defect: Vecs2 = shape("block", "x")
@@ -68,7 +70,9 @@ def new_stages(layout: Layout, dynamics: StageArray, hessian: StageArray, rows: 
 
 def with_own_weights(stages: Stages) -> Stages:
     """The same data and vectors, for a second factorisation to be kept beside the first."""
-    shared = {name: value for name, value in vars(stages).items() if name not in ("weight", "stale", "address")}
+    shared = {
+        name: value for name, value in vars(stages).items() if name not in ("weight", "decided_by", "stale", "address")
+    }
     return Stages(stages.lengths, **shared | dict(curvature=np.ones(stages.nz)))
 
 

@@ -11,7 +11,7 @@ from .._jit.views import floats_at
 from .job import job_at
 
 
-@entry_point("int64(int64, int64, int64, int64, float64[::1])", _nrt=False)
+@entry_point("int64(int64, int64, int64, int64, float64[::1])")
 def submit(address: int, task: int, record: int, command: int, flat: np.ndarray) -> int:
     """Run a task that ends in the job's solver, and return the status. With no task, prepare for `run_team`."""
     job = job_at(address)

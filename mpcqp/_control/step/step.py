@@ -106,6 +106,6 @@ def take_step(step: Step, command: int) -> None:
         _finish(step, True)
 
 
-@entry_point("int64()", _nrt=False)
+@entry_point("int64()")
 def step_task() -> int:
     return task_address(take_step, _step_at(0))  # type: ignore[no-any-return]

@@ -45,7 +45,7 @@ from ..equality.refinement import remainder
 from ..optimality.acceptance import HARMLESS, aim_of, error_of
 from ..optimality.iterate import Iterate, aim_start, clear_rows, push_row
 from ..optimality.scales import ROUNDING
-from ..qp import Qp, bounded_in, bounds_of, is_input, limits_at, penalties_of
+from ..qp import Qp, bounded_in, bounds_of, is_input, limits_at
 from .candidates import (
     Candidates,
     add_candidate,
@@ -55,6 +55,7 @@ from .candidates import (
     new_candidates,
     place_of,
 )
+from .equalities import hold_equalities
 from .small_qp import (
     SmallQp,
     compliance_of,
@@ -98,7 +99,8 @@ class DualMethod(Record):
 def new_dual_method(working: WorkingSet, capacity: int, effort: int) -> DualMethod:
     qp, main = working.qp, working.eqp.engine
     unused = Engine(stages=main.stages, serial=main.serial, tree=main.tree)  # it takes no memory
-    free = new_equality_qp(working.point, new_engine(with_own_weights(qp.stages), [], qp.team) if capacity else unused)
+    engine = new_engine(with_own_weights(qp.stages), [], qp.team, may_decide=True) if capacity else unused
+    free = new_equality_qp(working.point, engine)
     candidates = new_candidates(free.engine.serial, capacity)
     lengths = dict(candidate=capacity, vec=capacity // LANES)
     small = SmallQp(lengths, gram=candidates.gram, ldl=new_ldl(capacity))
@@ -260,15 +262,6 @@ def _take_step(dual: DualMethod, is_judged: bool) -> None:
 
 
 @kernel
-def _hold_equalities(dual: DualMethod, group: int) -> None:
-    qp = dual.qp
-    for b in each_block(qp.stages, group):
-        for r in bounded_in(qp, b):
-            lower, upper = bounds_of(qp, b, r)
-            dual.free.status[b, r] = where((lower == upper) & ~penalties_of(qp, b, r)[2], 1.0, 0.0)
-
-
-@kernel
 def _is_worth_going_on(dual: DualMethod) -> bool:
     """With the candidates that are new, of which about two in three end up held. If not, all are forgotten."""
     count, left = dual.candidates.count, dual.small.effort
@@ -286,10 +279,12 @@ def _start(dual: DualMethod) -> bool:
     dual.small.effort = dual.effort if dual.is_new else _LASTING_EFFORT * dual.effort
     use_natural_penalties(free)
     set_curvature(free, 0.0)
+    if dual.has_new_bounds or dual.is_new:
+        free.stages.any_decided = 0
+        for group in range(groups):
+            hold_equalities(free, group)
     for group in range(groups):
         take_next_set(working, group)
-        if dual.has_new_bounds:
-            _hold_equalities(dual, group)
         pose_group(free, group)
     if is_stale(free.stages):
         _forget_candidates(dual)
@@ -350,8 +345,7 @@ def _verdict(dual: DualMethod) -> int:
     left, before = max(remainder(free), dual.worst_gap), dual.remainder
     is_stalled = dual.idle_passes >= _MOST_IDLE_PASSES or (dual.idle_passes > 0 and left > 0.5 * before)
     dual.remainder, miss = left, max(max(free.gap, dual.worst_gap), dual.worst_fault)
-    is_near = miss <= (dual.qp.tol if is_stalled else aim) and free.gap <= aim
-    if is_near and ((is_stalled and miss <= aim) or not _gaps_matter(dual)):
+    if miss <= aim and (is_stalled or not _gaps_matter(dual)):
         tidy_and_judge(dual.working)
         if is_stalled or error_of(dual.working.point) <= dual.qp.tol:
             return CONVERGED

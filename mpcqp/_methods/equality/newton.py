@@ -14,6 +14,7 @@ from ..._jit.team import parallel_for
 from ..._jit.vector import Vec, any_lane, lane_max, lane_sum, maximum, splat, where
 from ..._jit.views import Floats, Floats2, Vecs2
 from ..._linalg.products import matvec, vecmat
+from ..._linalg.sparse import columns_in, rows_in
 from ..._riccati.engine import Engine, newton_step
 from ..._riccati.rows import extend_to_rows
 from ..._riccati.stage_arrays import at_block
@@ -26,6 +27,7 @@ from ..qp import Qp, bounded_in, bounded_rows, bounds_of, is_input, penalties_of
 
 # Times a row's typical curvature. Half the digits of a double go to holding it, and half stay for the rest.
 PENALTY = 1e8
+DECIDING = 3.0  # the status of an equality that needs no penalty: see `dual/equalities.py`
 
 
 class EqualityQp(Record):
@@ -99,28 +101,55 @@ def _pose_zero(eqp: EqualityQp, b: int) -> None:
         stages.gradient[b, j] -= stages.proximal * stages.curvature[j] * eqp.centre[b, j]
 
 
-@inline
-def _move_inputs(eqp: EqualityQp, b: int) -> None:
-    """Put held inputs on their bounds, and add what that does to the residuals."""
-    stages, point = eqp.stages, eqp.point
-    nx, nu, z, move, is_moved = stages.nx, stages.nu, point.value[b], stages.step[b], False
-    for j in range(nx, nx + nu):
-        status = eqp.status[b, j]
-        lower, upper = bounds_of(eqp.qp, b, j)
-        value = where(status == 0.0, z[j], eqp.offsets * where(status > 0.0, lower, upper))
-        move[j], z[j], point.mu[b, j] = value - z[j], value, where(status == 0.0, point.mu[b, j], 0.0)
+@kernel
+def _add_input_moves(eqp: EqualityQp, b: int) -> None:
+    """The inputs have moved by the engine's step. Add what that does to the residuals."""
+    stages, is_moved = eqp.stages, False
+    nx, nu, move = stages.nx, stages.nu, stages.step[b, stages.nx :]
+    for j in range(nu):
         is_moved |= any_lane(move[j] != 0.0)
     if is_moved:
-        vecmat(stages.gradient[b], stages.gradient[b], move[nx:], at_block(stages.hessian, b)[nx:], nx + nu, nu)
-        matvec(stages.defect[b], stages.defect[b], at_block(stages.dynamics, b)[:, nx:], move[nx:], nx, nu)
-        extend_to_rows(stages.rows, b, z)
+        vecmat(stages.gradient[b], stages.gradient[b], move, at_block(stages.hessian, b)[nx:], nx + nu, nu)
+        matvec(stages.defect[b], stages.defect[b], at_block(stages.dynamics, b)[:, nx:], move, nx, nu)
+        extend_to_rows(stages.rows, b, eqp.point.value[b])
+
+
+@inline
+def _move_inputs(eqp: EqualityQp, b: int) -> None:
+    """Put held inputs on their bounds."""
+    z, mu, move = eqp.point.value[b], eqp.point.mu[b], eqp.stages.step[b]
+    for j in range(eqp.stages.nx, eqp.stages.nz):
+        status, (lower, upper) = eqp.status[b, j], bounds_of(eqp.qp, b, j)
+        value = where(status == 0.0, z[j], eqp.offsets * where(status > 0.0, lower, upper))
+        move[j], z[j], mu[j] = value - z[j], value, where(status == 0.0, mu[j], 0.0)
+    _add_input_moves(eqp, b)
+
+
+@kernel
+def _move_decided_inputs(eqp: EqualityQp, b: int) -> None:
+    """So that the rows which decide them hold. A step then keeps them so."""
+    stages, pattern = eqp.stages, eqp.stages.rows.pattern
+    z, move, E = eqp.point.value[b], stages.step[b], at_block(stages.rows.matrix, b)
+    for j in range(stages.nx, stages.nz):
+        move[j] = 0.0
+        for k in rows_in(pattern, j):
+            decides = stages.decided_by[b, j - stages.nx] == k + 1
+            if any_lane(decides):
+                gap = bounds_of(eqp.qp, b, stages.nz + k)[0]
+                for i in columns_in(pattern, k):
+                    gap -= E[k, i] * z[i]
+                move[j] = where(decides, gap / E[k, j], move[j])
+        z[j] += move[j]
+    _add_input_moves(eqp, b)
 
 
 @kernel
 def pull_rows(eqp: EqualityQp, group: int) -> None:
-    """Add the penalties' forces to the engine's gradient."""
+    """Add the penalties' forces to the engine's gradient. A row that decides an input moves that instead."""
     stages, qp = eqp.stages, eqp.qp
     first, end = blocks_of(stages, group)
+    for b in range(first, end if stages.any_decided else first):
+        _move_decided_inputs(eqp, b)
     for r in bounded_rows(qp):
         for b in range(first, first if is_input(qp, r) else end):
             if any_lane(eqp.status[b, r] != 0.0):
@@ -150,7 +179,7 @@ def pose_group(eqp: EqualityQp, group: int) -> None:
             if qp.is_soft[r]:
                 l2 = penalties_of(qp, b, r)[1]
                 weight = where(abs(status) == 2.0, l2 / (1.0 + l2 / weight), weight)
-            weight = where(status == 0.0, 0.0, weight)
+            weight = where((status == 0.0) | (status == DECIDING), 0.0, weight)
             changed, stages.weight[b, r] = changed | (weight != stages.weight[b, r]), weight
         changed_until = maximum(where(changed, stage_numbers(stages, group, b) + 1.0, 0.0), changed_until)
     stages.stale[group, 0] = max(stages.stale[group, 0], int(lane_max(changed_until)))
@@ -177,6 +206,20 @@ def move_group(eqp: EqualityQp, group: int) -> None:
 
 
 @inline
+def _recover_deciding_multipliers(eqp: EqualityQp, group: int) -> None:
+    """Algorithm 3 for a row that decides an input: its μ is what makes that input stationary."""
+    stages = eqp.stages
+    for b in each_block(stages, group):
+        for j in range(stages.nz - 1, stages.nx - 1, -1):
+            for k in rows_in(stages.rows.pattern, j):
+                decides = stages.decided_by[b, j - stages.nx] == k + 1
+                if any_lane(decides):
+                    force = where(decides, stages.gradient[b, j] / at_block(stages.rows.matrix, b)[k, j], 0.0)
+                    eqp.point.mu[b, stages.nz + k] += force
+                    push_row(stages, b, stages.nz + k, force)
+
+
+@inline
 def _recover_multipliers(eqp: EqualityQp, group: int) -> None:
     """Algorithm 3: a fixed input's μ is what makes its own row stationary. A proximal term counts as cost."""
     stages, point, cost = eqp.stages, eqp.point, splat(0.0)
@@ -196,6 +239,8 @@ def _recover_multipliers(eqp: EqualityQp, group: int) -> None:
 def assess_group(eqp: EqualityQp, group: int) -> None:
     qp = eqp.qp
     evaluate_group(eqp.point, group)
+    if eqp.stages.any_decided:
+        _recover_deciding_multipliers(eqp, group)
     if qp.bounded_count > 0 or eqp.stages.proximal > 0.0:
         _recover_multipliers(eqp, group)
     survey_group(eqp.point, group)

@@ -70,7 +70,7 @@ def _take(batch: Batch) -> int:
             return index
 
 
-@entry_point("boolean(int64, int64, int64)", _nrt=False)
+@entry_point("boolean(int64, int64, int64)")
 def run_batch(address: int, job_address: int, most: int) -> bool:
     """Work on up to `most` problems, and say whether any may be left."""
     batch, job, is_loaded = _batch_at(address), job_at(job_address), False

@@ -20,7 +20,7 @@ from ..memory.planning import plan
 from ..settings import Settings
 
 NOT_CONSTANT, BAD_ARGUMENT = NOT_CONVEX - 1, NOT_CONVEX - 2  # refusals, beside those of the rules
-C_OPTIONS: dict[str, Any] = dict(_nrt=False, error_model="numpy")
+C_OPTIONS: dict[str, Any] = dict(error_model="numpy")
 """For an entry point that C calls: it must need nothing from numba's run-time library."""
 
 
