@@ -170,7 +170,7 @@ class StoredProblem:
             array = given if given.shape == shape else fit_field(name, given, self.structure.sizes)
             if array.ndim > len(shape):
                 return _NOT_AS_STORED
-            arrays[intern(name)] = full = np.empty(shape)
+            arrays[intern(str(name))] = full = np.empty(shape)
             full[...] = array
             if given.shape != shape:
                 short_forms[name] = content = _Expanded(full.tobytes())

@@ -85,12 +85,12 @@ class Solver:
         if not self._lock.acquire(False):
             raise RuntimeError(_BUSY)
         try:
-            workspace = self._workspace
+            workspace, run, is_verbose = self._workspace, self._run, self._settings.verbose
             flat = empty(workspace.flat_size)
-            if self._run(start, flat) or self._settings.verbose:
-                workspace.finish(self._run, flat, began)
+            if run(start, flat) or is_verbose:
+                workspace.finish(run, flat, began)
             solution = Solution(flat, workspace.sizes, self._stored.version, perf_counter() - began)
-            if self._settings.verbose:
+            if is_verbose:
                 print_outcome(workspace.job.work, solution)
             return solution
         finally:

@@ -12,7 +12,7 @@ from ..._jit.record import Record, shape
 from ..._jit.vector import lane_max, maximum, splat
 from ..._jit.views import Floats, Floats2, Vecs2
 from ..._linalg.sparse import column_bound, columns_in, row_bound
-from ..qp import Qp, row_total
+from ..qp import Qp, bounded_rows, row_total
 
 ROUNDING = 1e-14  # of a term: what the rounding errors of a few dozen operations add up to
 EXACTNESS = 1e-9  # a sum this small beside its terms has cancelled: weights are accepted as semidefinite to this share
@@ -25,6 +25,7 @@ ROUNDING_SHARE = 1e-4
 _PROMISED_SHARE = 1e-2
 # Either the trajectory or the cost's gradient can be zero at the optimum, so each sets a floor for the other.
 LEAST_SIZE, _LEAST_GRADIENT = 1e-6, 1e-4
+_MULTIPLIER_SHARE = 1e-9  # where the optimum is zero, only the multipliers can say what is small
 # Terms that are far larger than the force which moves a row count only as far as their rounding needs.
 _MOST_TERMS, _LEAST_TERMS = 1e4, 1e-3
 
@@ -115,6 +116,8 @@ def find_scales(scales: Scales, qp: Qp, peaks: Peaks, gradient_level: float, lar
     size, costate = gather(peaks.size, groups, nz), gather(peaks.costate, groups, nx)
     mu = gather(peaks.mu, groups, row_total(qp))
     level = scales.least_size * max(gradient_level / units.level, scales.least_level)
+    for r in bounded_rows(qp):
+        level = max(level, _MULTIPLIER_SHARE / units.level * mu[r] * units.unit[r] * units.is_reached[r])
     for i in range(nz):
         level = max(level, size[i] * units.energy[i])
     scales.level, scales.largest_term = level + NEGLIGIBLE, largest_term
