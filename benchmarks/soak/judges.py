@@ -63,7 +63,9 @@ def judge_figures(stages: Stages, answer: Answer, solution: mpcqp.Solution) -> s
     if answer.status == "solved" and not reported.max() <= TOL:
         return "solved, but with residuals above tol"
     # The solver divides by these scales or by smaller ones, so it may report more, but never less.
-    if not (kkt_residuals(stages, answer) <= 2 * reported + TOL).all():
+    # A row whose terms cancel, as far down a ray, is known to either of us only to their rounding.
+    doubt = (2 * len(z[0]) * np.spacing(times(abs(stages.G), abs(z))) / (1 + abs(rows))).max()
+    if not (kkt_residuals(stages, answer) <= 2 * reported + TOL + doubt).all():
         return "smaller residuals than its trajectory's"
     return None
 

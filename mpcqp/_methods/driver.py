@@ -169,7 +169,8 @@ def begin(work: Work, start: int) -> None:
         mark_stale(work.engine.stages)
         mark_stale(work.dual.free.stages)
         work.dual.is_new = 1
-    elif start == SHIFTED:
+    elif start == SHIFTED and (work.dual.has_new_bounds or not work.dual.free.stages.any_decided):
+        # Otherwise equalities block moves at stages that stay the same, and the active set stays with them.
         shift_working_set(working, info.start == SHIFTED)
     info.start, info.begins_loop = start if warm else COLD, start == SHIFTED and not warm and info.phase == _DUAL
     start_active_set(work.active_set, KEEP if warm else CLEAR, True, warm and not qp.inputs_only)

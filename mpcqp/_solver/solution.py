@@ -7,6 +7,7 @@ from enum import Enum
 from typing import TYPE_CHECKING, Any, TypeVar, cast
 
 import numpy as np
+from numpy import ndarray  # looking it up in numpy takes as long as a small copy
 
 from .._problem.data import problem_of
 from .._problem.fields import Sizes
@@ -39,7 +40,7 @@ class Status(str, Enum):
 
 
 _Figure = TypeVar("_Figure")
-_STATUSES = tuple(Status)
+_FLOAT, _STATUSES = np.dtype(np.float64), tuple(Status)
 _ARRAYS = ("x", "u", "costate", "mu_x", "mu_u", "mu_g", "mu_gN")
 # Shares of a row's scale: how exactly the methods put it on a bound, and what a row at rest takes from the sizes.
 _RESOLUTION, _REST_SHARE = 1e-10, 1e-2
@@ -80,8 +81,7 @@ class Solution:
     def u(self) -> np.ndarray:
         """Inputs, (N, nu)."""
         N, nx, nu, _, _ = self._sizes  # `rows_of`, written out for the control loops
-        start = HEADER_SIZE + (N + 1) * nx
-        return self._flat[start : start + N * nu].reshape(N, nu)
+        return ndarray((N, nu), _FLOAT, self._flat, 8 * (HEADER_SIZE + (N + 1) * nx))
 
     @property
     def costate(self) -> np.ndarray:

@@ -8,6 +8,7 @@ from oracles import assert_optimal, dense_solve
 import mpcqp
 from benchmarks.problems import paper, pendulum, varying
 from benchmarks.reference import Reference
+from mpcqp._riccati.recursions import general_factor, general_solve
 
 ENGINES = [dict(engine="serial"), dict(engine="tree")] + [
     dict(engine="tree", segment_length=length, threads=threads) for length in (2, 3, 7) for threads in (1, 2)
@@ -110,3 +111,18 @@ def test_reduced_stage_is_that_of_theorem_1():
         np.testing.assert_allclose(F_hat[:, nx:] @ F_hat[:, nx:].T, reach @ np.linalg.solve(H[nx:, nx:], reach.T))
         np.testing.assert_allclose(H_hat[:nx, :nx] + preliminary, H[:nx, :nx] + H[:nx, nx:] @ K)
         np.testing.assert_array_equal(H_hat[nx:], np.eye(nx, 2 * nx, nx))
+
+
+@pytest.mark.parametrize(("nx", "nu"), [(1, 1), (2, 3), (3, 1), (4, 4), (5, 2), (7, 5), (9, 1), (13, 4)])
+@pytest.mark.parametrize("seed", range(3))
+def test_the_unrolled_recursions_agree_with_the_general_ones(nx, nu, seed):
+    fields = varying(9, seed, nx, nu) | dict(C=np.ones((1, nx)), D=np.ones((1, nu)), g_max=1, g_soft_l2=10)
+    unrolled, general = (mpcqp.Solver(mpcqp.Problem(**fields), method="interior_point") for _ in range(2))
+    serial = general._workspace.job.work.engine.serial
+    assert serial.read("solve") != general_solve.address
+    serial.write("factor", general_factor.address)
+    serial.write("solve", general_solve.address)
+    first, second = unrolled.solve(), general.solve()
+    assert_optimal(fields, first)
+    assert first.iterations == second.iterations
+    np.testing.assert_allclose(first.u, second.u, atol=1e-10)

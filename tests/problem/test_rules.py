@@ -1,5 +1,8 @@
 """The compiled check of a problem's data, against numpy, and what an update leaves behind."""
 
+import sys
+import tracemalloc
+
 import numpy as np
 import pytest
 
@@ -67,3 +70,45 @@ def test_a_solution_remembers_the_tidied_data_and_the_callers_arrays_stay():
     solver.update(R=3 * R, u_max=None)
     assert solution.problem.R.tolist() == [[2, 5e-13], [5e-13, 2]] and solution.problem.u_max.tolist() == [np.inf, 1]
     assert R[1, 0] == 0 and u_max[0] == 1e20
+
+
+class Subclass(np.ndarray):
+    pass
+
+
+FORMS = dict(
+    plain=np.copy,
+    fortran=np.asfortranarray,
+    strided=lambda array: array.repeat(2, -1)[..., ::2],
+    swapped=lambda array: array.astype(array.dtype.newbyteorder()),
+    single=np.float32,
+    integer=np.int64,
+    subclass=lambda array: array.view(Subclass),
+    unaligned=lambda array: np.ndarray(array.shape, float, b"0" + array.tobytes(), 1),
+    listed=np.ndarray.tolist,
+)
+
+
+@pytest.mark.parametrize("form", FORMS)
+def test_an_update_reads_any_array_as_numpy_does_and_keeps_no_reference(form):
+    values = dict(x0=np.array([1.0, 2]), A=np.array([[1.0, 2], [0, 1]]), q=np.arange(6.0).reshape(3, 2))
+    solver = mpcqp.Solver(mpcqp.Problem(np.eye(2), np.eye(2), 1, 1, horizon=3, q=np.zeros((3, 2))))
+    given = {name: FORMS[form](value) for name, value in values.items()}
+    counts = [sys.getrefcount(value) for value in given.values()]
+    solver.update(**given)
+    solution = solver.solve()
+    solver.update(**{name: 0 * value for name, value in values.items()})
+    assert counts == [sys.getrefcount(value) for value in given.values()]
+    np.testing.assert_array_equal(solution.u, mpcqp.solve(solver.problem.replace(**values)).u)
+    for name, value in values.items():
+        np.testing.assert_array_equal(getattr(solution.problem, name), value)
+
+
+def test_updates_leave_no_memory_behind():
+    solver, q = mpcqp.Solver(mpcqp.Problem(1, 1, 1, 1, horizon=1000, q=np.zeros((1000, 1)))), np.ones((1000, 1))
+    tracemalloc.start()
+    for _ in range(200):
+        solver.update(q=q)
+    held, _ = tracemalloc.get_traced_memory()
+    tracemalloc.stop()
+    assert held < 5 * q.nbytes

@@ -120,6 +120,8 @@ def test_a_false_answer_is_counted_with_its_seed(tmp_path, monkeypatch):
             {"solved", "infeasible", "inaccurate", "iteration_limit"},
             id="far from the origin",
         ),
+        pytest.param([70395330, 70445790, 70731350, 70907870], {"solved"}, id="an interior point far from the origin"),
+        pytest.param([70306770], {"unbounded", "inaccurate", "iteration_limit"}, id="an active set far down a ray"),
         pytest.param([439285, 789888], {"infeasible"}, id="a certificate in other units"),
         pytest.param(
             [288822, 347211, 638001], {"infeasible", "inaccurate"}, id="a conflict that huge inputs would escape"

@@ -172,6 +172,8 @@ def active_set_iteration(active_set: ActiveSetMethod) -> int:
     solve_working_set(working)
     if working.changes == 0 and errors.residual <= tol and eqp.gap <= aim_of(tol):
         errors.step = math.inf if is_proximal else errors.step  # that was a step on another cost
+        if eqp.refinements > 0 and errors.imbalance > aim_of(tol):  # as far down a ray: only a small step can vouch
+            errors.imbalance = math.inf
         tidy_and_judge(working)
         return CONVERGED
     is_flat = working.qp.inputs_only and errors.stationarity > _FLAT and eqp.refinements > 0 and not is_proximal

@@ -11,7 +11,10 @@ from ..._jit.views import Floats, Vecs
 from ..._linalg.products import add_rows, vecs_for
 from ..._riccati.stage_arrays import at_block
 from ..qp import LOWER, UPPER
-from .working_set import WorkingSet
+from .working_set import WorkingSet, test_bounds
+
+# Times the size of the last solution. Clipped feedback can lose an unstable plant, and then saturates every input.
+_RUNAWAY = 10.0
 
 
 @inline
@@ -58,3 +61,8 @@ def roll_out(working: WorkingSet) -> None:
             F = serial.F_transposed[stages.dynamics.row_slot[t]]
             add_rows(drifted, zeros, dx.scalars, F, x_width, nx)
             add_rows(dx, drifted, du, F[nx:], x_width, nu)
+    has_run_away = False
+    for i in range(nx):
+        has_run_away |= abs(dx.scalars[i]) * working.qp.units.energy[i] > _RUNAWAY * working.point.scales.level
+    if has_run_away:
+        test_bounds(working)  # its guess is back in place

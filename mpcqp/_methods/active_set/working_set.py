@@ -200,7 +200,7 @@ def _tidy_group(working: WorkingSet, group: int) -> None:
 def tidy_and_judge(working: WorkingSet) -> None:
     """Complete the errors of a point whose equations are judged."""
     point, groups, is_proximal = working.point, working.qp.stages.groups, working.eqp.stages.proximal > 0.0
-    tidied, imbalance = is_proximal, math.inf if is_proximal else point.errors.imbalance
+    tidied, imbalance = is_proximal, point.errors.imbalance
     if working.qp.bounded_count > 0:
         parallel_for(working.qp.team, _tidy_group, working, groups)
         for group in range(groups):
@@ -208,6 +208,6 @@ def tidy_and_judge(working: WorkingSet) -> None:
     if tidied:
         check(point)
         # Tidying leaves residuals, but moves nothing by more than the aim, so the inputs are as accurate as before.
-        point.errors.imbalance = min(point.errors.imbalance, imbalance)
+        point.errors.imbalance = point.errors.imbalance if is_proximal else imbalance
     else:
         judge_bounds(point)

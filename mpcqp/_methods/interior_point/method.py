@@ -113,7 +113,7 @@ def interior_point_iteration(interior: InteriorPointMethod) -> int:
     judge_equations(point)
     judge_bounds(point)
     if errors.residual == math.inf:
-        return INACCURATE
+        return CONVERGED if interior.least_error <= tol else INACCURATE
     growth, is_harmless = _multiplier_growth(barrier), errors.violation <= HARMLESS * tol
     if growth > _SUSPECT and not is_harmless and multipliers_prove_infeasible(interior.farkas, point):
         return INFEASIBLE
@@ -129,7 +129,8 @@ def interior_point_iteration(interior: InteriorPointMethod) -> int:
     _keep_if_best(interior)
     if _is_worth_a_guess(interior):
         return NEARLY_CONVERGED
-    if interior.least_error <= tol:
+    # While the steps still gain, two more digits are cheap, and they leave room for what the estimates miss.
+    if interior.least_error <= (tol if interior.iterations_since_best > 0 else 1e-2 * tol):
         return CONVERGED
     return INACCURATE if interior.least_error < math.inf and interior.iterations_since_best > _PATIENCE else RUNNING
 
