@@ -59,9 +59,9 @@ def by_problem(report: Report) -> None:
     for N in horizons:
         leads = [lead(results[N, name]) for name in FAMILIES]
         set_ups = gmean([[result.set_up for result in results[N, name]] for name in FAMILIES])
-        rows.append([N, f"{gmean(leads):.1f}", f"{min(leads):.1f}", *map(duration, set_ups)])
+        rows.append([N, *(f"{summary(leads):.1f}" for summary in (gmean, np.median, min)), *map(duration, set_ups)])
     title = f"Lead over the fastest peer, and set-up times: geometric means over {', '.join(FAMILIES)}"
-    report.table(title, ["N", "lead", "least lead", *NAMES], rows)
+    report.table(title, ["N", "lead", "median lead", "least lead", *NAMES], rows)
 
 
 def _memory_field(name: str) -> int:

@@ -9,8 +9,9 @@ import numpy as np
 
 import mpcqp
 from mpcqp._jit.record import record_at
+from mpcqp._riccati.factors import Serial
 from mpcqp._riccati.segments import expand_segments, level_at, reduce_segments
-from mpcqp._riccati.serial import Serial, serial_step
+from mpcqp._riccati.serial import serial_step
 from mpcqp._riccati.stages import mark_stale
 from mpcqp._riccati.tree import send_down, send_up
 

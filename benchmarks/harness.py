@@ -7,10 +7,17 @@ from time import perf_counter
 from typing import Any, TypeVar
 
 import numpy as np
+from scipy.stats import gmean
 from tqdm import tqdm
 
 Item = TypeVar("Item")
 _SLOW = 0.25  # seconds; a run this long is timed once
+
+
+def spread(leads: Iterable[float]) -> str:
+    values = list(leads)
+    mean, median, least = gmean(values), np.median(values), min(values)
+    return f"{mean:.1f} in the geometric mean, {median:.1f} in the median and {least:.1f} at worst"
 
 
 def seconds(run: Callable[[], Any]) -> float:

@@ -5,12 +5,11 @@ from functools import partial
 from typing import Any
 
 import numpy as np
-from scipy.stats import gmean
 
 import mpcqp
 
 from . import peers
-from .harness import Report, duration, seconds
+from .harness import Report, duration, seconds, spread
 from .problems import FAMILIES, Fields
 from .reference import Reference
 
@@ -77,9 +76,9 @@ def report_loops(report: Report, title: str, loops: dict[str, tuple[Fields, list
     header = ["problem", "mpcqp", "OSQP", "DAQP", "OSQP's inputs differ by", "DAQP's"]
     rows = [[name, *cells] for name, (cells, _) in results.items()]
     report.table(f"{title}: mean / slowest warm step, each the best of three replays", header, rows)
-    leads = gmean([lead for _, lead in results.values()])
-    text = "Lead in the geometric mean: {:.1f} over OSQP, {:.2f} over DAQP. In the slowest step: {:.1f} and {:.2f}."
-    report.text(text.format(*leads))
+    labels = ("over OSQP", "over DAQP", "over OSQP in the slowest step", "over DAQP in the slowest step")
+    for label, leads in zip(labels, np.transpose([lead for _, lead in results.values()]), strict=True):
+        report.text(f"The lead {label} is {spread(leads)}.")
 
 
 def closed_loops(report: Report) -> None:

@@ -1,11 +1,9 @@
 """The published plants against the peers: cold, and in closed loop."""
 
-from scipy.stats import gmean
-
 import mpcqp
 
 from .cold import NAMES, lead, race
-from .harness import Report
+from .harness import Report, spread
 from .loops import report_loops
 from .problems import Fields
 from .published import PUBLISHED
@@ -26,7 +24,7 @@ def published_plants(report: Report) -> None:
     results = {name: race(report, plants[name]) for name in report.each("plants", plants)}
     rows = [[name, plants[name]["horizon"], *row, f"{lead(row):.1f}"] for name, row in results.items()]
     report.table("Published plants, cold: time (KKT error)", ["plant", "N", *NAMES, "lead"], rows)
-    report.text(f"Lead over the fastest peer in the geometric mean: {gmean([*map(lead, results.values())]):.1f}.")
+    report.text(f"The lead over the fastest peer is {spread(map(lead, results.values()))}.")
     visits = {name: _visits(fields, 5 if report.quick else 20) for name, fields in plants.items()}
     loops = {f"{name}, {len(own)} steps": (plants[name], own) for name, own in visits.items() if len(own) > 1}
     report_loops(report, "Published plants in closed loop", loops)

@@ -16,7 +16,6 @@ from .._jit.kernel import inline, kernel
 from .._jit.record import Record
 from .._jit.team import parallel_for
 from .._riccati.engine import Engine, matrices_changed, use_tree
-from .._riccati.stage_arrays import StageArray
 from .._riccati.stages import mark_stale
 from .active_set.method import (
     ActiveSetMethod,
@@ -45,7 +44,6 @@ from .codes import (
     UNBOUNDED,
 )
 from .dual.method import DualMethod, dual_iteration, new_dual_method, prepare_for_loop, start_dual_method
-from .equality.adjoint import Adjoint, new_adjoint
 from .equality.newton import PENALTY, forget_rows, use_natural_penalties
 from .interior_point.barrier import new_barrier
 from .interior_point.method import (
@@ -91,18 +89,18 @@ class Work(Record):
     active_set: ActiveSetMethod
     dual: DualMethod
     interior: InteriorPointMethod
-    adjoint: Adjoint
     info: Info
     result: Iterate  # the one to report
 
 
-def new_work(qp: Qp, engine: Engine, loss: StageArray, dual_limits: tuple[int, int], **settings: int) -> Work:
-    working, (best, farkas, ray) = new_working_set(qp, engine), (new_iterate(qp) for _ in range(3))
+def new_work(qp: Qp, engine: Engine, dual_limits: tuple[int, int], **settings: int) -> Work:
+    working, best, ray = new_working_set(qp, engine), new_iterate(qp), new_iterate(qp)
+    # A proof of infeasibility ends the solve, so it can use the refinement's scratch.
+    farkas = new_iterate(qp, **{name: getattr(working.refinement, name) for name in ("value", "mu", "costate")})
     methods = dict(
         active_set=ActiveSetMethod(working=working, ray=ray),
         dual=new_dual_method(working, *dual_limits),
         interior=InteriorPointMethod(barrier=new_barrier(qp, engine), best=best, farkas=farkas, ray=ray),
-        adjoint=new_adjoint(working.eqp, loss),
     )
     return Work(qp=qp, engine=engine, working=working, info=Info(), result=working.point, **methods, **settings)
 

@@ -18,8 +18,9 @@ class Serial(Record):
     singular: int  # whether a pivot was replaced since this was cleared
     F: Vecs3 = shape("F_slot", "x", "z_vec")
     F_transposed: Vecs3 = shape("F_slot", "z", "x_vec")
-    H: Vecs3 = shape("H_slot", "z", "z_vec")  # where there are mixed rows, for each stage and with their curvature
-    H_slot: Ints  # of each stage
+    H: Vecs3 = shape("H_slot", "z", "z_vec")  # the lower triangle, with the mixed rows' curvature
+    F_slot: Ints  # [stage]: stages with equal matrices share a slot
+    H_slot: Ints
     first_row: Ints2 = shape("F_slot", "z_vec")  # F is zero above this row,
     end_row: Ints2 = shape("F_slot", "z_vec")  # and from this one on
     from_rows: Vecs2 = shape("z", "z")  # scratch: E' diag(w) E, in the lane layout

@@ -53,17 +53,6 @@ class Layout:
         _, example, slot = np.unique(pattern, return_index=True, return_inverse=True)
         return ints(slot), ints(self.first_stage[example])
 
-    @cached_property
-    def own_rows(self) -> np.ndarray:
-        """For the serial engine: LANES * slot + lane of each stage's copy of data that varies."""
-        return ints(self.own_slots[0][self.places[:, 0]] * LANES + self.places[:, 1])
-
-    @cached_property
-    def shared_rows(self) -> np.ndarray:
-        """The same for constant data: every stage but the last reads the copy of stage 0."""
-        block, lane = self.places[-1]
-        return ints([0] * (self.count - 1) + [self.shared_slots[0][block] * LANES + lane])
-
 
 _recent_layouts = lru_cache(maxsize=64)(Layout)
 

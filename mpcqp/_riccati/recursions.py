@@ -17,7 +17,7 @@ from .stages import JITTER, REPLACEMENT_PIVOT, SINGULAR_PIVOT
 @inline
 def _look_ahead(serial: Serial, t: int, M: Vecs2, T: Vecs2, z_width: int) -> None:
     """The lower triangle of M = H + F' P F, past the zero blocks that remembered inputs and dead times leave in F."""
-    nx, nz, slot = serial.stages.nx, serial.stages.nz, serial.stages.dynamics.row_slot[t]
+    nx, nz, slot = serial.stages.nx, serial.stages.nz, serial.F_slot[t]
     F, H, P = serial.F[slot], serial.H[serial.H_slot[t]], serial.P[t + 1].scalars
     first_row, end_row = serial.first_row[slot], serial.end_row[slot]
     for v in range(0, z_width, ROW_WIDTH):
@@ -108,7 +108,7 @@ def _factor(serial: Serial, end: int) -> None:
 def _backward(serial: Serial, x_width: int, z_width: int) -> None:
     """The linear terms p and k, which the paper leaves out."""
     stages = serial.stages
-    nx, nu, row_slot = stages.nx, stages.nu, stages.dynamics.row_slot
+    nx, nu, F_slot = stages.nx, stages.nu, serial.F_slot
     gradient, defect = with_width(serial.gradient[0], z_width), with_width(serial.defect[0], x_width)
     p, g = with_width(serial.costate[0], x_width), serial.M[0]
     for t in range(stages.count - 1, -1, -1):
@@ -118,7 +118,7 @@ def _backward(serial: Serial, x_width: int, z_width: int) -> None:
         if any_lane(drifts):
             slope = serial.T[0]
             add_rows(slope, p[t + 1], defect[t].scalars, serial.P[t + 1], x_width, nx)
-        add_rows(g, gradient[t], slope.scalars, serial.F[row_slot[t]], z_width, nx)
+        add_rows(g, gradient[t], slope.scalars, serial.F[F_slot[t]], z_width, nx)
         gains, pulls, pull = serial.gains[t], serial.k[t], 0.0
         for j in range(nu - 1, -1, -1):  # the latest pull stays in a register, since each waits for it
             total = g.scalars[nx + j]
@@ -136,12 +136,12 @@ def _backward(serial: Serial, x_width: int, z_width: int) -> None:
 def _forward(serial: Serial, x_width: int, z_width: int) -> None:
     """Algorithm 2."""
     stages = serial.stages
-    nx, nu, row_slot = stages.nx, stages.nu, stages.dynamics.row_slot
+    nx, nu, F_slot = stages.nx, stages.nu, serial.F_slot
     z, defect = with_width(serial.z[0], z_width), with_width(serial.defect[0], x_width)
     costate, unforced = with_width(serial.costate[0], x_width), serial.T[0]
     for t in range(stages.count):
         gains, u, now, latest = serial.gains[t], serial.k[t], z[t], 0.0
-        F = serial.F_transposed[row_slot[t]]
+        F = serial.F_transposed[F_slot[t]]
         add_rows(unforced, defect[t], now.scalars, F, x_width, nx)
         for j in range(nu):
             feedback = splat(0.0)

@@ -4,14 +4,13 @@ import numpy as np
 
 from .._jit.kernel import call_task, inline, kernel
 from .._jit.vector import LANES, any_lane, splat
-from .._jit.views import Vecs3, with_width
 from .._linalg.products import vecs_for
 from .._linalg.transpose import lanes_to_rows, rows_to_lanes
 from .factors import Serial
 from .layout import ceil_div
 from .recursions import general_factor, general_solve
 from .rows import row_curvature
-from .stage_arrays import StageArray, at_block
+from .stage_arrays import at_block
 from .stages import Stages
 from .unrolled import unrolled_factor, unrolled_solve
 
@@ -27,47 +26,40 @@ def unrolled_parts(nx: int, nu: int) -> tuple[bool, bool]:
     return factor <= _LONGEST_UNROLLED, solve <= _LONGEST_UNROLLED
 
 
+def _slots(count: int, varies: bool) -> np.ndarray:
+    stages = np.arange(count, dtype=np.int64)
+    return stages if varies else (stages == count - 1) * np.int64(count > 1)
+
+
 def new_serial(stages: Stages, may_decide: bool = False) -> Serial:
-    segments, is_unrolled = LANES * stages.groups, unrolled_parts(stages.nx, stages.nu)
+    F_slot, is_unrolled = _slots(stages.count, bool(stages.dynamics.varies)), unrolled_parts(stages.nx, stages.nu)
+    H_slot = _slots(stages.count, bool(stages.hessian.varies or stages.ng))
     lengths = dict(x_vec=ceil_div(stages.nx, LANES), z_vec=ceil_div(stages.nz, LANES), P_stage=stages.count + 1)
-    lengths |= dict(segment=segments + 1, offset=stages.length, F_slot=LANES * stages.dynamics.slots)
-    lengths |= dict(H_slot=segments * stages.length if stages.ng else LANES * stages.hessian.slots)
-    return Serial(
-        stages.lengths | lengths,
-        stages=stages,
+    lengths |= dict(
+        segment=LANES * stages.groups + 1, offset=stages.length, F_slot=F_slot[-1] + 1, H_slot=H_slot[-1] + 1
+    )
+    tasks = dict(
         factor=unrolled_factor(stages.nx, stages.nu) if is_unrolled[0] else general_factor,
         solve=unrolled_solve(stages.nx, stages.nu) if is_unrolled[1] else general_solve,
         deciding_factor=general_factor if may_decide and stages.rows.running else 0,
-        H_slot=np.arange(stages.count, dtype=np.int64) if stages.ng else stages.hessian.row_slot,
     )
-
-
-@kernel
-def _copy_rows(target: Vecs3, array: StageArray, rows: int, columns: int) -> None:
-    for slot in range(array.slots):
-        for i in range(rows):
-            lanes_to_rows(target[LANES * slot :, i], array.values[slot, i], columns, LANES)
+    return Serial(stages.lengths | lengths, stages=stages, F_slot=F_slot, H_slot=H_slot, **tasks)
 
 
 @inline
 def _load_matrices(serial: Serial) -> None:
     stages = serial.stages
     nx, nz, z_width = stages.nx, stages.nz, vecs_for(stages.nz)
-    _copy_rows(serial.F, stages.dynamics, nx, nz)
-    if stages.ng == 0:
-        _copy_rows(serial.H, stages.hessian, nz, nz)
-    for t in range(stages.count if stages.ng > 0 else 0):
-        if stages.place[t, 1] == 0:
-            by_segment, H = (
-                with_width(serial.H[t, 0], stages.length * nz * z_width),
-                at_block(stages.hessian, stages.place[t, 0]),
-            )
-            for i in range(nz):
-                lanes_to_rows(by_segment[:, i * z_width :], H[i], nz, LANES)
-    for slot in range(stages.dynamics.slots):
-        for j in range(nz):
-            lanes_to_rows(serial.F_transposed[LANES * slot :, j], stages.dynamics.values[slot, :, j], nx, LANES)
-    for slot in range(LANES * stages.dynamics.slots):
+    for t in range(stages.count):
+        b, lane = stages.place[t, 0], stages.place[t, 1]
+        F, H = at_block(stages.dynamics, b).by_lane[:, :, lane], at_block(stages.hessian, b).by_lane[:, :, lane]
+        for i in range(nx if t == 0 or serial.F_slot[t] != serial.F_slot[t - 1] else 0):
+            for j in range(nz):
+                serial.F.scalars[serial.F_slot[t], i, j] = serial.F_transposed.scalars[serial.F_slot[t], j, i] = F[i, j]
+        for i in range(nz if t == 0 or serial.H_slot[t] != serial.H_slot[t - 1] else 0):
+            for j in range(i + 1):
+                serial.H.scalars[serial.H_slot[t], i, j] = H[i, j]
+    for slot in range(serial.F_slot[stages.count - 1] + 1):
         for v in range(z_width):
             first, end = 0, nx
             while end > 0 and not any_lane(serial.F[slot, end - 1, v] != 0.0):
@@ -81,14 +73,16 @@ def _load_matrices(serial: Serial) -> None:
 @inline
 def _add_row_curvature(serial: Serial, b: int, first_stage: int) -> None:
     """To H, at each stage of a block."""
-    stages, rows = serial.stages, serial.stages.rows
+    stages, rows, lanes = serial.stages, serial.stages.rows, LANES
+    while lanes > 0 and first_stage + (lanes - 1) * stages.length >= stages.count:
+        lanes -= 1
     weighted = row_curvature(rows, b, stages.weight[b, stages.nz :], serial.from_rows, serial.weighted_rows)
     for k in range(rows.all_pairs if rows.count[b] > rows.running else rows.running_pairs):
         i, j = rows.pairs[k, 0], rows.pairs[k, 1]
         serial.from_rows[i, j] = at_block(stages.hessian, b)[i, j] + (
             serial.from_rows[i, j] if k < weighted else splat(0.0)
         )
-        for lane in range(LANES):
+        for lane in range(lanes):
             serial.H.scalars[first_stage + lane * stages.length, i, j] = serial.from_rows.by_lane[i, j, lane]
 
 

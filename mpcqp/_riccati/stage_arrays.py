@@ -13,14 +13,13 @@ class StageArray(Record):
     slot: Ints  # of each block
     first_stage: Ints  # of each slot
     slots: int
-    row_slot: Ints  # LANES * slot + lane of each stage
+    varies: int  # or else all stages but the last are equal
 
 
 def new_stage_array(layout: Layout, varies: bool, rows: int, columns: int) -> StageArray:
     slot, first_stage = layout.own_slots if varies else layout.shared_slots
-    row_slot = layout.own_rows if varies else layout.shared_rows
     values = vecs(len(first_stage), rows, columns)
-    return StageArray(values=values, slot=slot, first_stage=first_stage, slots=len(values), row_slot=row_slot)
+    return StageArray(values=values, slot=slot, first_stage=first_stage, slots=len(values), varies=varies)
 
 
 @inline

@@ -63,7 +63,7 @@ def _factor(nx: int, nu: int, serial: Any, end: Symbol) -> None:
     F, H, P = serial.F.shaped(nx, z_width), serial.H.shaped(nz, z_width), serial.P.shaped(nx, x_width)
     all_gains, all_input_rows = serial.gains.shaped(nu, z_width), serial.input_rows.shaped(nu, z_width)
     inverse_pivots, place, weights = serial.inverse_pivot.shaped(nu), stages.place.shaped(2), stages.weight.by_lane
-    F_slot, H_slot, curvature, proximal = stages.dynamics.row_slot, serial.H_slot, stages.curvature, stages.proximal
+    F_slot, H_slot, curvature, proximal = serial.F_slot, serial.H_slot, stages.curvature, stages.proximal
     last = stages.count + -1
 
     def replaced(pivot: Symbol, typical: Symbol, scale: Symbol) -> Symbol:
@@ -109,7 +109,7 @@ def _backward(nx: int, nu: int, serial: Any) -> None:
         serial.defect.shaped(x_width),
         serial.costate.shaped(x_width),
     )
-    k, F_slot, count = serial.k.shaped(nu), stages.dynamics.row_slot, stages.count
+    k, F_slot, count = serial.k.shaped(nu), serial.F_slot, stages.count
     p = [costate[count, v] for v in range(x_width)]
     with loop(count, p, backwards=True) as t:
         F, later, gains, drift = all_F[F_slot[t]], P[t + 1], all_gains[t], defect[t].scalars
@@ -129,7 +129,7 @@ def _forward(nx: int, nu: int, serial: Any) -> None:
     all_F, P = serial.F_transposed.shaped(nx + nu, x_width), serial.P.shaped(nx, x_width)
     all_z, defect, costate = serial.z.shaped(z_width), serial.defect.shaped(x_width), serial.costate.shaped(x_width)
     all_gains, k, inverse_pivot = serial.gains.shaped(nu, z_width), serial.k.shaped(nu), serial.inverse_pivot.shaped(nu)
-    F_slot, x = stages.dynamics.row_slot, [all_z[0, v] for v in range(x_width)]
+    F_slot, x = serial.F_slot, [all_z[0, v] for v in range(x_width)]
     with loop(stages.count, x) as t:
         F, gains, z, own = all_F[F_slot[t]], all_gains[t].scalars, [_entry(x, i) for i in range(nx)], P[t]
         for v in range(x_width):

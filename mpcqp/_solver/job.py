@@ -8,7 +8,6 @@ from .._jit.kernel import call_back, call_task, inline, kernel, task_address
 from .._jit.record import Record, record_at
 from .._methods.codes import COLD, RUNNING, SHIFTED, TIME_LIMIT
 from .._methods.driver import Work, advance, begin, give_up, method_that_ran, note_changes
-from .._methods.equality.adjoint import differentiate
 from .._methods.optimality.residuals import check
 from .._methods.qp import load_fields
 from .._problem.data import ProblemData
@@ -29,6 +28,8 @@ class Job(Record):
     flat: Flat  # the caller points it at its own array
     solver: int  # the address of `run_solver`
     iterations_per_call: int
+    differentiator: int  # a task and its record, which exist only once a derivative is asked for
+    adjoint: int
 
 
 job_at = record_at(Job)
@@ -56,9 +57,7 @@ def run_solver(job: Job, command: int) -> None:
         read_iterate(flat, work.result)
         check(work.result)
     elif command == DIFFERENTIATE:
-        read_iterate(flat, work.adjoint.point)
-        flat.values[0] = differentiate(work.adjoint, work.result)
-        write_iterate(flat, work.adjoint.point)
+        call_task(job.differentiator, job.address, 0)
     else:
         if command == STOP:
             give_up(work, TIME_LIMIT)

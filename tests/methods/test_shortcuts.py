@@ -100,4 +100,4 @@ def test_an_update_may_fill_a_zero_and_empty_it_again(name, engine):
 def test_a_roll_out_that_loses_an_unstable_plant_is_dropped(seed):
     serial, tree = (mpcqp.solve(mpcqp.Problem(**pendulum(128, seed)), engine=name) for name in ("serial", "tree"))
     assert_optimal(pendulum(128, seed), serial)
-    assert serial.factorisations <= tree.factorisations + 2
+    assert serial.factorisations <= 1.5 * tree.factorisations

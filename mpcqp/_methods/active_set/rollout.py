@@ -58,7 +58,7 @@ def roll_out(working: WorkingSet) -> None:
             has_changed |= working.proposal.by_lane[b, j, lane] != working.status.by_lane[b, j, lane]
         if has_changed:
             _choose_inputs(working, t, dx, du)
-            F = serial.F_transposed[stages.dynamics.row_slot[t]]
+            F = serial.F_transposed[serial.F_slot[t]]
             add_rows(drifted, zeros, dx.scalars, F, x_width, nx)
             add_rows(dx, drifted, du, F[nx:], x_width, nu)
     has_run_away = False

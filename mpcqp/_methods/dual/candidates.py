@@ -93,7 +93,7 @@ def _find_responses(candidates: Candidates, v: int) -> None:
     for i in range(nx):
         candidates.gradient[(last + 1) & 1, i] = 0.0
     for t in range(last, -1, -1):
-        gradient, F = candidates.gradient[t & 1], serial.F[stages.dynamics.row_slot[t]].scalars
+        gradient, F = candidates.gradient[t & 1], serial.F[serial.F_slot[t]].scalars
         vecmat(gradient, None, candidates.gradient[(t + 1) & 1], F, nx + nu, nx)
         for i in range(first, end):
             if candidates.stage[i] == t:

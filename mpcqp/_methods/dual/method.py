@@ -136,7 +136,10 @@ def _list_rows(dual: DualMethod, violated_too: bool) -> int:
                     value = point.value[b, r]
                     margin = aim * minimum(1.0 + abs(value), point.scales.resolution[r])
                     violation = maximum(lower - value, value - upper)
-                    wanted = wanted | ((violation > margin) & ~_is_tied(qp, point, b, r, violation))
+                    if any_lane(violation > margin):
+                        wanted = wanted | ((violation > margin) & ~_is_tied(qp, point, b, r, violation))
+                if not any_lane(wanted):
+                    continue
                 wanted = wanted & (candidates.is_listed[b, r] == 0.0) & (dual.free.status[b, r] == 0.0)
                 if candidates.count + count_lanes(wanted) > candidates.capacity:
                     missing += count_lanes(wanted)

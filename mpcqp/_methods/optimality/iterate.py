@@ -1,5 +1,7 @@
 """A primal and dual point with what is known about it, and what the methods do to one."""
 
+from typing import Any
+
 from ..._jit.kernel import inline, kernel
 from ..._jit.record import Record, shape
 from ..._jit.tally import tallies_of, tally_in
@@ -60,8 +62,8 @@ class Iterate(Record):
     tallies: Floats2 = tallies_of(KktTally)
 
 
-def new_iterate(qp: Qp, least_size: float = LEAST_SIZE, **other_problem: object) -> Iterate:
-    lengths, problem = qp.stages.lengths, dict(linear=qp.linear, drift=qp.drift, x0=qp.x0) | other_problem
+def new_iterate(qp: Qp, least_size: float = LEAST_SIZE, **given: Any) -> Iterate:
+    lengths, problem = qp.stages.lengths, dict(linear=qp.linear, drift=qp.drift, x0=qp.x0) | given
     measures = dict(peaks=Peaks(lengths), scales=Scales(lengths, least_size=least_size), errors=Errors())
     return Iterate(lengths, qp=qp, stages=qp.stages, **measures, **problem)
 

@@ -138,6 +138,8 @@ class BatchRunner:
                 workspace = self._idle.pop()
             except IndexError:
                 workspace = Workspace(self._example, self._settings)
+            if adjoints is not None:
+                workspace.allow_derivatives()
             while self._run(batch.address, workspace.job.address, max(1, int(SLICE_SECONDS / seconds))):
                 pass
             self._idle.append(workspace)

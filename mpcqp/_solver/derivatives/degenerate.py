@@ -111,6 +111,7 @@ class Neighbourhood:
         except ValueError:  # crossed bounds, or a cost that is not convex
             return None
         workspace = self._workspace = self._workspace.holding(problem)
+        workspace.allow_derivatives()
         run, solution, adjoints = workspace.bind(), np.empty(workspace.flat_size), self._losses.copy()
         run(COLD, solution)
         if workspace.finish(run, solution, perf_counter()) != SOLVED:

@@ -41,6 +41,7 @@ def _last_solution(workspace: Workspace, asker: str) -> np.ndarray:
 
 def _adjoints(workspace: Workspace, losses: np.ndarray) -> tuple[np.ndarray, bool]:
     """Also returns whether the solution is degenerate."""
+    workspace.allow_derivatives()
     run, adjoints = workspace.bind(), losses.copy()
     statuses = [run(DIFFERENTIATE, adjoint) for adjoint in adjoints]
     if INACCURATE in statuses:

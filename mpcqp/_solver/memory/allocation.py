@@ -91,9 +91,8 @@ def new_job(structure: Structure, chosen: Plan, settings: Settings, rows: int | 
     qp = _new_qp(structure, layout, team, settings.tol)
     # The active-set method alone is given room to change every bound several times.
     max_iter = settings.max_iter or 300 + (10 * layout.count * sizes.nu if settings.method == "active_set" else 0)
-    engine, loss = new_engine(qp.stages, chosen.levels, team), new_stage_array(layout, True, 1, sizes.nx + sizes.nu)
-    limits = dual_limits(sizes, settings, chosen, rows)
-    work = new_work(qp, engine, loss, limits, method=METHODS.index(settings.method), max_iter=max_iter)
+    engine, limits = new_engine(qp.stages, chosen.levels, team), dual_limits(sizes, settings, chosen, rows)
+    work = new_work(qp, engine, limits, method=METHODS.index(settings.method), max_iter=max_iter)
     flat = Flat(values=np.empty(0), size=flat_size(sizes), point=work.result)
     data = new_data(structure, bits_of(*forbidden_bounds(settings)))
     return Job(work=work, data=data, flat=flat, solver=solver_task, **numbers)

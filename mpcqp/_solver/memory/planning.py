@@ -21,6 +21,7 @@ _BLOCK_COST = 1.0 if AVX512 else 0.7  # a block of four lanes, beside one of eig
 _MOST_CANDIDATES, _MOST_DUAL_INPUTS = 256, 1024
 _INTERIOR_ITERATIONS = 10  # of the cost model's, for a whole solve of a published plant
 _ITERATION_SECONDS = 2e-6  # what each takes whatever its size
+_ROW_SECONDS = 45e-9  # and for the slacks of a Vec of rows
 _MULTIPLY_ADD_SECONDS = 0.5e-9
 
 
@@ -102,6 +103,7 @@ def dual_limits(sizes: Sizes, settings: Settings, chosen: Plan, rows: int | None
     """How many candidates the dual method has room for, and the multiply-adds of Vecs that it may spend on a solve."""
     if settings.engine == "tree" or settings.method == "active_set" or sizes.horizon * sizes.nu > _MOST_DUAL_INPUTS:
         return 0, 0
-    rows = sizes.horizon * (sizes.nx + sizes.nu + sizes.ng) + sizes.nf if rows is None else rows
-    seconds = _INTERIOR_ITERATIONS * (chosen.seconds_per_iteration + _ITERATION_SECONDS)
+    all_rows = sizes.horizon * (sizes.nx + sizes.nu + sizes.ng) + sizes.nf
+    iteration = chosen.seconds_per_iteration + _ITERATION_SECONDS + _ROW_SECONDS * all_rows / LANES
+    rows, seconds = all_rows if rows is None else rows, _INTERIOR_ITERATIONS * iteration
     return min(LANES * ceil_div(rows, LANES), _MOST_CANDIDATES), int(seconds / _MULTIPLY_ADD_SECONDS)

@@ -11,11 +11,14 @@ import numpy as np
 
 from ..._jit.blueprint import Blueprint
 from ..._methods.codes import RUNNING
+from ..._methods.equality.adjoint import Adjoint, new_adjoint
 from ..._problem.data import StoredProblem
 from ..._problem.fields import Structure
 from ..._problem.problem import Problem, widened
 from ..._problem.validation import memory_needed
+from ..._riccati.stage_arrays import new_stage_array
 from .. import verbose
+from ..differentiation import adjoint_task
 from ..entry import run_team, submit
 from ..flat import flat_size
 from ..job import RESUME, STOP, Job, solver_task
@@ -47,6 +50,8 @@ def _blueprint(structure: Structure, settings: Settings, _cores: int) -> tuple[P
 class Workspace:
     """For one thread at a time."""
 
+    _adjoint: Adjoint | None = None
+
     def __init__(self, problem: Problem, settings: Settings, chosen: Plan | None = None) -> None:
         structure, self.settings = problem._structure, settings
         if known := None if chosen else _blueprint(structure, settings, numba_threads.available()):
@@ -72,6 +77,14 @@ class Workspace:
         for name in ("warm", "iterations"):
             new.info.write(name, old.info.read(name))
         return wider
+
+    def allow_derivatives(self) -> None:
+        """Before the first DIFFERENTIATE."""
+        if not self._adjoint:
+            loss = new_stage_array(self.plan.layout, True, 1, self.sizes.nx + self.sizes.nu)
+            self.job.write("differentiator", adjoint_task.address)
+            self._adjoint = new_adjoint(self.job.work.working.eqp, loss)
+            self.job.write("adjoint", self._adjoint.address)
 
     def bind(self, task: int = 0, record: int = 0) -> Run:
         """For a task that ends in this workspace's solver, or by default for the solver itself."""
