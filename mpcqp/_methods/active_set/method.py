@@ -48,6 +48,7 @@ class ActiveSetMethod(Record):
     fewest_changes: float
     patience: int
     anchor_cost: float
+    is_warm: int
 
 
 @kernel
@@ -61,7 +62,8 @@ def _restart(active_set: ActiveSetMethod, move: int, proximal: float) -> None:
 def start_active_set(active_set: ActiveSetMethod, move: int, from_zero: bool, guarded: bool) -> None:
     """The multipliers are kept unless `move` is CLEAR."""
     working = active_set.working
-    working.is_usable, working.eqp.from_zero = move != CLEAR, from_zero
+    working.is_usable = active_set.is_warm = move != CLEAR
+    working.eqp.from_zero = from_zero
     _restart(active_set, move, 0.0)
     if guarded:
         active_set.mode = _BOLD
@@ -180,7 +182,8 @@ def active_set_iteration(active_set: ActiveSetMethod) -> int:
     if working.changes == 0 or eqp.error == math.inf or is_flat:
         return INACCURATE
     choose_move(active_set)
-    is_gaining = active_set.mode == _UNGUARDED and is_improving(active_set)
+    # A warm start begins with few wrong bounds, so there a rise in their count is no sign of a bad guess.
+    is_gaining = active_set.mode == _UNGUARDED and (active_set.is_warm != 0 or is_improving(active_set))
     if is_gaining and working.qp.inputs_only and not (eqp.engine.on_tree or is_proximal):
         roll_out(working)
     return RUNNING

@@ -19,7 +19,7 @@ _RUNAWAY = 10.0
 
 @inline
 def _choose_inputs(working: WorkingSet, t: int, dx: Vecs, du: Floats) -> None:
-    """The clipped feedback, and then one sweep of coordinate descent, which can also free an input."""
+    """The clipped feedback, and then coordinate descent, which can also free an input."""
     serial, stages = working.eqp.engine.serial, working.eqp.stages
     nx, nu, b, lane = stages.nx, stages.nu, stages.place[t, 0], stages.place[t, 1]
     u, mu = working.point.value.by_lane[b, nx:, lane], working.point.mu.by_lane[b, nx:, lane]
@@ -33,14 +33,15 @@ def _choose_inputs(working: WorkingSet, t: int, dx: Vecs, du: Floats) -> None:
         for i in range(j):
             change += gains.scalars[j, nx + i] * du[i]
         du[j] = min(max(change, bounds[LOWER, j] - u[j]), bounds[UPPER, j] - u[j])
-    for j in range(nu):
-        total, least, most = slope[j], bounds[LOWER, j] - u[j], bounds[UPPER, j] - u[j]
-        for i in range(j + 1, nu):
-            total += G[i, j] * du[i]
-        for i in range(j):
-            total += G[j, i] * du[i]
-        wanted = total * (-1.0 / G[j, j])
-        du[j], proposal[j] = min(max(wanted, least), most), (wanted <= least) - (wanted >= most)
+    for _ in range(min(nu, 2)):  # the second sweep saves a sixth of the iterations in a loop
+        for j in range(nu):
+            total, least, most = slope[j], bounds[LOWER, j] - u[j], bounds[UPPER, j] - u[j]
+            for i in range(j + 1, nu):
+                total += G[i, j] * du[i]
+            for i in range(j):
+                total += G[j, i] * du[i]
+            wanted = total * (-1.0 / G[j, j])
+            du[j], proposal[j] = min(max(wanted, least), most), (wanted <= least) - (wanted >= most)
 
 
 @kernel
