@@ -27,17 +27,17 @@ def unrolled_parts(nx: int, nu: int) -> tuple[bool, bool]:
 
 
 def _slots(count: int, varies: bool) -> np.ndarray:
+    """Constant matrices need two: one for the last stage, and one for all others."""
     stages = np.arange(count, dtype=np.int64)
-    return stages if varies else (stages == count - 1) * np.int64(count > 1)
+    return stages if varies else stages // (count - 1)
 
 
 def new_serial(stages: Stages, may_decide: bool = False) -> Serial:
     F_slot, is_unrolled = _slots(stages.count, bool(stages.dynamics.varies)), unrolled_parts(stages.nx, stages.nu)
     H_slot = _slots(stages.count, bool(stages.hessian.varies or stages.ng))
-    lengths = dict(x_vec=ceil_div(stages.nx, LANES), z_vec=ceil_div(stages.nz, LANES), P_stage=stages.count + 1)
-    lengths |= dict(
-        segment=LANES * stages.groups + 1, offset=stages.length, F_slot=F_slot[-1] + 1, H_slot=H_slot[-1] + 1
-    )
+    lengths = dict(x_vec=ceil_div(stages.nx, LANES), z_vec=ceil_div(stages.nz, LANES))
+    lengths |= dict(segment=LANES * stages.groups + 1, offset=stages.length)
+    lengths |= dict(F_slot=F_slot[-1] + 1, H_slot=H_slot[-1] + 1, P_stage=stages.count + 1)
     tasks = dict(
         factor=unrolled_factor(stages.nx, stages.nu) if is_unrolled[0] else general_factor,
         solve=unrolled_solve(stages.nx, stages.nu) if is_unrolled[1] else general_solve,
@@ -48,6 +48,7 @@ def new_serial(stages: Stages, may_decide: bool = False) -> Serial:
 
 @inline
 def _load_matrices(serial: Serial) -> None:
+    """Copy F and H into their slots, and find the zero blocks of F."""
     stages = serial.stages
     nx, nz, z_width = stages.nx, stages.nz, vecs_for(stages.nz)
     for t in range(stages.count):
@@ -79,9 +80,8 @@ def _add_row_curvature(serial: Serial, b: int, first_stage: int) -> None:
     weighted = row_curvature(rows, b, stages.weight[b, stages.nz :], serial.from_rows, serial.weighted_rows)
     for k in range(rows.all_pairs if rows.count[b] > rows.running else rows.running_pairs):
         i, j = rows.pairs[k, 0], rows.pairs[k, 1]
-        serial.from_rows[i, j] = at_block(stages.hessian, b)[i, j] + (
-            serial.from_rows[i, j] if k < weighted else splat(0.0)
-        )
+        curvature = serial.from_rows[i, j] if k < weighted else splat(0.0)
+        serial.from_rows[i, j] = at_block(stages.hessian, b)[i, j] + curvature
         for lane in range(lanes):
             serial.H.scalars[first_stage + lane * stages.length, i, j] = serial.from_rows.by_lane[i, j, lane]
 
@@ -105,9 +105,8 @@ def serial_step(serial: Serial) -> None:
     for i in range(nx):
         serial.z.scalars[0, 0, i] = stages.start[i]
     if end > 0:
-        call_task(
-            serial.deciding_factor if stages.any_decided else serial.factor, serial.address, min(end, stages.count)
-        )
+        factor = serial.deciding_factor if stages.any_decided else serial.factor
+        call_task(factor, serial.address, min(end, stages.count))
     call_task(serial.solve, serial.address, 0)
     for v in range(vecs_for(nx)):
         serial.z[0, stages.count, v] = 0.0  # no state follows the last stage, even after an overflow

@@ -8,6 +8,8 @@ from collections.abc import Iterable
 from functools import cache, partial
 from typing import Any
 
+from numba.core.compiler_lock import global_compiler_lock
+
 from .._jit.tracing import Symbol, TracedTask, loop, unless
 from .._jit.vector import LANES
 from .._linalg.transpose import transposed
@@ -48,10 +50,10 @@ def _store_symmetric(target: Any, lower: list[Row]) -> None:
         tile = [lower[min(i, size - 1)] for i in range(first, first + LANES)]
         for v in range(first // LANES + 1):
             for lane, column in enumerate(transposed(builder, [row[v].value for row in tile])[: size - LANES * v]):
-                mirrored, is_diagonal = Symbol(builder, column), LANES * v == first
-                target[LANES * v + lane, first // LANES] = (
-                    mirrored.blend(tile[lane][v], range(lane + 1)) if is_diagonal else mirrored
-                )
+                mirrored = Symbol(builder, column)
+                if LANES * v == first:  # on the diagonal, a row keeps its own first entries
+                    mirrored = mirrored.blend(tile[lane][v], range(lane + 1))
+                target[LANES * v + lane, first // LANES] = mirrored
             for i in range(first, min(first + LANES, size) if LANES * v < first else 0):
                 target[i, v] = lower[i][v]
 
@@ -64,7 +66,7 @@ def _factor(nx: int, nu: int, serial: Any, end: Symbol) -> None:
     all_gains, all_input_rows = serial.gains.shaped(nu, z_width), serial.input_rows.shaped(nu, z_width)
     inverse_pivots, place, weights = serial.inverse_pivot.shaped(nu), stages.place.shaped(2), stages.weight.by_lane
     F_slot, H_slot, curvature, proximal = serial.F_slot, serial.H_slot, stages.curvature, stages.proximal
-    last = stages.count + -1
+    count = stages.count
 
     def replaced(pivot: Symbol, typical: Symbol, scale: Symbol) -> Symbol:
         serial.set_flag("singular")
@@ -76,10 +78,11 @@ def _factor(nx: int, nu: int, serial: Any, end: Symbol) -> None:
         for j in range(nu):
             for v, entries in enumerate(M[nx + j]):
                 input_rows[j, v] = entries
+        # An input that is fixed, or comes at the last stage, has an infinite pivot and so no gain.
         diagonal, inverse = _entry(M[-1], nz - 1), None
         for j in reversed(range(nu)):
             i, row, typical = nx + j, M[nx + j], curvature[nx + j]
-            pivot = diagonal + (t < last).choose(weight[i] + proximal * typical, math.inf)
+            pivot = diagonal + (t + 1 < count).choose(weight[i] + proximal * typical, math.inf)
             if inverse:  # the last input's share comes ahead of its row, so that the divisions follow closely
                 pivot += _entry(M[i + 1], i) * _entry(M[i + 1], i) * inverse
             scale, diagonal = input_rows.scalars[j, i] + typical, _entry(M[i - 1], i - 1)
@@ -90,12 +93,10 @@ def _factor(nx: int, nu: int, serial: Any, end: Symbol) -> None:
                 gains[j, v] = gain.blend(0.0, range(i - LANES * v, LANES)) if i < LANES * (v + 1) else gain
                 for k in reversed(range(max(nx, LANES * v), i)):
                     M[k][v] += _entry(row, k) * gain
-        for i in range(nx):
+        for i in range(nx):  # what is left of the states' rows is P
             diagonal = M[i][-1] * JITTER + weight[i]
-            M[i] = [
-                _sum(own, ((gains.scalars[j, i], M[nx + j][v]) for j in reversed(range(nu))))
-                for v, own in enumerate(M[i])
-            ]
+            for v, entries in enumerate(M[i]):
+                M[i][v] = _sum(entries, ((gains.scalars[j, i], M[nx + j][v]) for j in reversed(range(nu))))
             M[i][-1] = M[i][-1].blend(M[i][-1] + diagonal, [i % LANES])
         _store_symmetric(P[t], M[:nx])
 
@@ -104,12 +105,8 @@ def _backward(nx: int, nu: int, serial: Any) -> None:
     """The linear terms p and k, which the paper leaves out."""
     stages, x_width, z_width = serial.stages, ceil_div(nx, LANES), ceil_div(nx + nu, LANES)
     all_F, P, all_gains = serial.F.shaped(nx, z_width), serial.P.shaped(nx, x_width), serial.gains.shaped(nu, z_width)
-    gradient, defect, costate = (
-        serial.gradient.shaped(z_width),
-        serial.defect.shaped(x_width),
-        serial.costate.shaped(x_width),
-    )
-    k, F_slot, count = serial.k.shaped(nu), serial.F_slot, stages.count
+    gradient, defect = serial.gradient.shaped(z_width), serial.defect.shaped(x_width)
+    costate, k, F_slot, count = serial.costate.shaped(x_width), serial.k.shaped(nu), serial.F_slot, stages.count
     p = [costate[count, v] for v in range(x_width)]
     with loop(count, p, backwards=True) as t:
         F, later, gains, drift = all_F[F_slot[t]], P[t + 1], all_gains[t], defect[t].scalars
@@ -149,11 +146,13 @@ def _solve(nx: int, nu: int, serial: Any, _: Symbol) -> None:
     _forward(nx, nu, serial)
 
 
+@global_compiler_lock  # or two threads might each define the symbol
 @cache
 def unrolled_factor(nx: int, nu: int) -> TracedTask:
     return TracedTask(f"mpcqp.factor_{nx}_{nu}", Serial, partial(_factor, nx, nu))
 
 
+@global_compiler_lock
 @cache
 def unrolled_solve(nx: int, nu: int) -> TracedTask:
     return TracedTask(f"mpcqp.solve_{nx}_{nu}", Serial, partial(_solve, nx, nu))
