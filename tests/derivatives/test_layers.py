@@ -81,10 +81,19 @@ def test_every_field_shared_or_in_a_batch(settings):
         own = {name for name in fields if name in ("q", "r", "R", "QN") or rng.random() < 0.3} | {"R"}
         factors = {name: (1, 2, 3) if name in ("q", "r", "R", "QN") else (1, 1, 1) for name in own}
         batch = fields | {name: np.multiply.outer(factors[name], fields[name]) for name in own}
-        got = framework.gradient(squares(framework.Layer(problem, **settings)), batch)
         singles = [problem.replace(**{name: batch[name][i] for name in own}) for i in range(3)]
-        singles = [gradient_of_squares(single, **settings) for single in singles]
-        for name in fields:
+        # Some of these have one feasible point, and so no derivative in the rows' matrices. Then both must warn.
+        with warnings.catch_warnings(record=True) as of_layer:
+            warnings.simplefilter("always")
+            got = framework.gradient(squares(framework.Layer(problem, **settings)), batch)
+        with warnings.catch_warnings(record=True) as of_solver:
+            warnings.simplefilter("always")
+            singles = [gradient_of_squares(single, **settings) for single in singles]
+            singles = [{name: single[name] for name in fields} for single in singles]
+        assert bool(of_layer) == bool(of_solver)
+        doubtful = {name for name in fields for warning in of_solver if f" in {name} " in str(warning.message)}
+        assert doubtful <= {"A", "B", "C", "D", "CN"}
+        for name in fields.keys() - doubtful:
             expected = np.array([single[name] for single in singles])
             np.testing.assert_allclose(got[name], expected if name in own else expected.sum(0), 1e-7, 1e-7)
 
