@@ -1,6 +1,6 @@
 """A fast, exact QP solver for linear model predictive control."""
 
-from ._control.compile import precompile
+from ._compile import precompile
 from ._control.controller import ControlError, Controller, ControlWarning, Prediction
 from ._control.design.observer import Kalman
 from ._control.design.signals import Preview

@@ -89,9 +89,11 @@ def call_llvm(builder: ir.IRBuilder, name: str, result: ir.Type, *args: ir.Value
 
 def tag(builder: ir.IRBuilder, access: ir.Instruction, memory: str) -> ir.Instruction:
     """Promise that a load or store never overlaps one with another tag, so that loops need not reload."""
-    node = builder.module.add_metadata
-    kind = node([memory, node(["mpcqp"]), I64(0)])
-    access.set_metadata("tbaa", node([kind, kind, I64(0)]))
+    node, known = builder.module.add_metadata, vars(builder.module).setdefault("tags", {})
+    if memory not in known:  # llvmlite would find the same node, but slowly
+        kind = node([memory, node(["mpcqp"]), I64(0)])
+        known[memory] = node([kind, kind, I64(0)])
+    access.set_metadata("tbaa", known[memory])
     return access
 
 

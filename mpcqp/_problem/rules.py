@@ -17,7 +17,7 @@ from .fields import BOUND_PAIRS, FIELDS, INFINITE, Structure, bits_of
 
 VALID, BAD_VALUE, CROSSED_BOUNDS, ASYMMETRIC, NOT_CONVEX = 0, -1, -2, -3, -4  # negative, unlike any status
 # How far rounding may have moved a weight's diagonal entry: by a share of itself, and of the largest.
-_SINGLE_ROUNDING, _DOUBLE_ROUNDING, _SHARED_ROUNDING, _LEAST_ROUNDING = 1e-6, 1e-9, 1e-13, 1e-300
+SINGLE_ROUNDING, DOUBLE_ROUNDING, SHARED_ROUNDING, LEAST_ROUNDING = 1e-6, 1e-9, 1e-13, 1e-300
 _ASYMMETRY = 10  # times that rounding is allowed between an entry and its mirror image
 
 _KIND, OFFSET, STAGES, STRIDE, SIZE, _ROWS, _PARTNER = range(7)
@@ -88,8 +88,8 @@ def _check_order(lower: Ints, upper: Ints, data: Floats) -> int:
 def _precision(weight: Ints, data: Floats) -> float:
     for i in range(weight[STAGES] * weight[SIZE]):
         if np.float64(data[weight[OFFSET] + i]).view(np.int64) & _BEYOND_SINGLE:
-            return _DOUBLE_ROUNDING
-    return _SINGLE_ROUNDING
+            return DOUBLE_ROUNDING
+    return SINGLE_ROUNDING
 
 
 @kernel
@@ -98,7 +98,7 @@ def _find_rounding(rounding: Floats, matrix: Floats, n: int, precision: float) -
     for i in range(n):
         largest = max(largest, abs(matrix[i * n + i]))
     for i in range(n):
-        rounding[i] = precision * abs(matrix[i * n + i]) + _SHARED_ROUNDING * largest + _LEAST_ROUNDING
+        rounding[i] = precision * abs(matrix[i * n + i]) + SHARED_ROUNDING * largest + LEAST_ROUNDING
 
 
 @inline
@@ -115,7 +115,7 @@ def _symmetrise(weight: Ints, data: Floats, scratch: Floats) -> int:
                         scratch[1] = (t * n + j) * n + i
                         return ASYMMETRIC
                     mean = np.float64(0.5 * below + 0.5 * above).view(np.int64)
-                    mean &= ~_BEYOND_SINGLE if precision == _SINGLE_ROUNDING else -1  # so that it is judged as given
+                    mean &= ~_BEYOND_SINGLE if precision == SINGLE_ROUNDING else -1  # so that it is judged as given
                     matrix[i * n + j] = matrix[j * n + i] = np.int64(mean).view(np.float64)
     return VALID
 

@@ -21,16 +21,21 @@ class Engine(Record):
     stages: Stages
     serial: Serial  # also the tree's fall-back; it takes no memory until it runs
     tree: Tree
+    longest_unrolled: int  # the most code that a recursion may have for its own sizes
     on_tree: int
     factorisations: int  # whole or partial, since the caller cleared it
     effort: Ints = shape(1)  # all its factorisations and solves so far
 
 
-def new_engine(stages: Stages, levels: list[Layout], team: Team, may_decide: bool = False) -> Engine:
+def new_engine(
+    stages: Stages, levels: list[Layout], team: Team, longest_unrolled: int, may_decide: bool = False
+) -> Engine:
     """With no `levels`, the engine is serial. Only then `may_decide` lets rows decide inputs."""
-    serial = new_serial(stages, may_decide)
-    tree = new_tree(stages, levels, team) if levels else Tree(levels=np.zeros(0, np.int64), root=serial)
-    return Engine(stages=stages, serial=serial, tree=tree, on_tree=bool(levels))
+    serial = new_serial(stages, longest_unrolled, may_decide)
+    tree = (
+        new_tree(stages, levels, team, longest_unrolled) if levels else Tree(levels=np.zeros(0, np.int64), root=serial)
+    )
+    return Engine(stages=stages, serial=serial, tree=tree, on_tree=bool(levels), longest_unrolled=longest_unrolled)
 
 
 @kernel

@@ -15,15 +15,15 @@ from .stages import Stages
 from .unrolled import unrolled_factor, unrolled_solve
 
 # In multiply-adds of Vecs for a stage. Longer code no longer fits the processor's cache of decoded instructions.
-_LONGEST_UNROLLED = 650
+LONGEST_UNROLLED = 650
 
 
-def unrolled_parts(nx: int, nu: int) -> tuple[bool, bool]:
+def unrolled_parts(nx: int, nu: int, longest: int = LONGEST_UNROLLED) -> tuple[bool, bool]:
     """Whether the factorisation and the solve get code of their own."""
     nz = nx + nu
     factor = (nx * nx + nx * nz / 2 + nu * nz / 2) * ceil_div(nz, LANES)
     solve = nx * ceil_div(nz, LANES) + (2 * nx + nz + nu) * ceil_div(nx, LANES) + nu * nz
-    return factor <= _LONGEST_UNROLLED, solve <= _LONGEST_UNROLLED
+    return factor <= longest, solve <= longest
 
 
 def _slots(count: int, varies: bool) -> np.ndarray:
@@ -32,8 +32,11 @@ def _slots(count: int, varies: bool) -> np.ndarray:
     return stages if varies else stages // (count - 1)
 
 
-def new_serial(stages: Stages, may_decide: bool = False) -> Serial:
-    F_slot, is_unrolled = _slots(stages.count, bool(stages.dynamics.varies)), unrolled_parts(stages.nx, stages.nu)
+def new_serial(stages: Stages, longest_unrolled: int, may_decide: bool = False) -> Serial:
+    F_slot, is_unrolled = (
+        _slots(stages.count, bool(stages.dynamics.varies)),
+        unrolled_parts(stages.nx, stages.nu, longest_unrolled),
+    )
     H_slot = _slots(stages.count, bool(stages.hessian.varies or stages.ng))
     lengths = dict(x_vec=ceil_div(stages.nx, LANES), z_vec=ceil_div(stages.nz, LANES))
     lengths |= dict(segment=LANES * stages.groups + 1, offset=stages.length)

@@ -37,7 +37,7 @@ def _reduced_stages(layout: Layout, below: Stages) -> Stages:
     return new_stages(layout, dynamics, hessian, new_rows(layout, False, 0, 0, 2 * nx), below.start)
 
 
-def new_tree(stages: Stages, layouts: list[Layout], team: Team) -> Tree:
+def new_tree(stages: Stages, layouts: list[Layout], team: Team, longest_unrolled: int) -> Tree:
     """`layouts` has one entry for each level, starting with that of `stages`."""
     levels: list[Level] = []
     for depth, layout in enumerate(layouts, 1):
@@ -60,7 +60,13 @@ def new_tree(stages: Stages, layouts: list[Layout], team: Team) -> Tree:
         )
         levels.append(level)
         stages = above
-    return Tree(depth=len(levels), levels=addresses(levels), root=new_serial(stages), sweep=sweep_task, records=levels)
+    return Tree(
+        depth=len(levels),
+        levels=addresses(levels),
+        root=new_serial(stages, longest_unrolled),
+        sweep=sweep_task,
+        records=levels,
+    )
 
 
 @kernel

@@ -14,6 +14,7 @@ from .._problem.problem import Problem
 
 METHODS = ("auto", "active_set", "interior_point")
 ENGINES = ("serial", "tree", "auto")
+MAX_ITER = 300
 
 
 class SettingsKeywords(TypedDict, total=False):

@@ -99,7 +99,11 @@ class DualMethod(Record):
 def new_dual_method(working: WorkingSet, capacity: int, effort: int) -> DualMethod:
     qp, main = working.qp, working.eqp.engine
     unused = Engine(stages=main.stages, serial=main.serial, tree=main.tree)  # it takes no memory
-    engine = new_engine(with_own_weights(qp.stages), [], qp.team, may_decide=True) if capacity else unused
+    engine = (
+        new_engine(with_own_weights(qp.stages), [], qp.team, main.longest_unrolled, may_decide=True)
+        if capacity
+        else unused
+    )
     free = new_equality_qp(working.point, engine)
     candidates = new_candidates(free.engine.serial, capacity)
     lengths = dict(candidate=capacity, vec=capacity // LANES)

@@ -20,7 +20,7 @@ from ..._riccati.stage_arrays import new_stage_array
 from ..._riccati.stages import new_stages
 from ..flat import Flat, flat_size
 from ..job import Job, solver_task
-from ..settings import METHODS, Settings, forbidden_bounds
+from ..settings import MAX_ITER, METHODS, Settings, forbidden_bounds
 from .planning import Plan, dual_limits
 
 _ARRAY_FIELDS = dict(
@@ -90,8 +90,9 @@ def new_job(structure: Structure, chosen: Plan, settings: Settings, rows: int | 
     layout, sizes, team = chosen.layout, structure.sizes, new_team(chosen.threads, chosen.seconds_per_iteration)
     qp = _new_qp(structure, layout, team, settings.tol)
     # The active-set method alone is given room to change every bound several times.
-    max_iter = settings.max_iter or 300 + (10 * layout.count * sizes.nu if settings.method == "active_set" else 0)
-    engine, limits = new_engine(qp.stages, chosen.levels, team), dual_limits(sizes, settings, chosen, rows)
+    max_iter = settings.max_iter or MAX_ITER + (10 * layout.count * sizes.nu if settings.method == "active_set" else 0)
+    engine = new_engine(qp.stages, chosen.levels, team, chosen.longest_unrolled)
+    limits = dual_limits(sizes, settings, chosen, rows)
     work = new_work(qp, engine, limits, method=METHODS.index(settings.method), max_iter=max_iter)
     flat = Flat(values=np.empty(0), size=flat_size(sizes), point=work.result)
     data = new_data(structure, bits_of(*forbidden_bounds(settings)))

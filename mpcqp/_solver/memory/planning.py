@@ -9,7 +9,7 @@ from typing import NamedTuple
 from ..._jit.vector import AVX512, LANES
 from ..._problem.fields import Sizes
 from ..._riccati.layout import Layout, ceil_div, layout_of
-from ..._riccati.serial import unrolled_parts
+from ..._riccati.serial import LONGEST_UNROLLED, unrolled_parts
 from ..settings import Settings
 from ..threads import numba_threads
 
@@ -31,6 +31,7 @@ class Plan(NamedTuple):
     """The tree's levels, lowest first. None at all means the serial engine."""
     threads: int
     seconds_per_iteration: float
+    longest_unrolled: int = LONGEST_UNROLLED
 
 
 def _serial_stage_ns(nx: int, nu: int) -> float:

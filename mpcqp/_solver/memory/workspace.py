@@ -16,13 +16,14 @@ from ..._problem.data import StoredProblem
 from ..._problem.fields import Structure
 from ..._problem.problem import Problem, widened
 from ..._problem.validation import memory_needed
+from ..._riccati.serial import LONGEST_UNROLLED
 from ..._riccati.stage_arrays import new_stage_array
 from .. import verbose
 from ..differentiation import adjoint_task
 from ..entry import run_team, submit
 from ..flat import flat_size
 from ..job import RESUME, STOP, Job, solver_task
-from ..settings import Settings
+from ..settings import MAX_ITER, Settings
 from ..threads import numba_threads
 from .allocation import new_job
 from .planning import Plan, plan
@@ -34,16 +35,21 @@ SLICE_SECONDS = 0.02  # compiled code returns about this often, so that Ctrl-C i
 _LARGEST_BLUEPRINT = 2 << 20
 
 
+def _iterations_per_call(chosen: Plan, settings: Settings) -> int:
+    return 1 if settings.is_watched else max(1, int(SLICE_SECONDS / chosen.seconds_per_iteration))
+
+
 def _new_job(structure: Structure, chosen: Plan, settings: Settings) -> Job:
-    iterations = 1 if settings.is_watched else max(1, int(SLICE_SECONDS / chosen.seconds_per_iteration))
-    return new_job(structure, chosen, settings, iterations_per_call=iterations)
+    return new_job(structure, chosen, settings, iterations_per_call=_iterations_per_call(chosen, settings))
 
 
 @lru_cache(maxsize=64)
-def _blueprint(structure: Structure, settings: Settings, _cores: int) -> tuple[Plan, Blueprint[Job]] | None:
+def _blueprint(
+    structure: Structure, settings: Settings, longest_unrolled: int, _cores: int
+) -> tuple[Plan, Blueprint[Job]] | None:
     if memory_needed(structure.sizes, structure.varying) > _LARGEST_BLUEPRINT:
         return None
-    chosen = plan(structure.sizes, settings)
+    chosen = plan(structure.sizes, settings)._replace(longest_unrolled=longest_unrolled)
     return chosen, Blueprint(_new_job(structure, chosen, settings))
 
 
@@ -52,12 +58,14 @@ class Workspace:
 
     _adjoint: Adjoint | None = None
 
-    def __init__(self, problem: Problem, settings: Settings, chosen: Plan | None = None) -> None:
+    def __init__(
+        self, problem: Problem, settings: Settings, chosen: Plan | None = None, longest_unrolled: int = LONGEST_UNROLLED
+    ) -> None:
         structure, self.settings = problem._structure, settings
-        if known := None if chosen else _blueprint(structure, settings, numba_threads.available()):
+        if known := None if chosen else _blueprint(structure, settings, longest_unrolled, numba_threads.available()):
             self.plan, self.job = known[0], known[1].build()
         else:
-            self.plan = chosen or plan(structure.sizes, settings)
+            self.plan = chosen or plan(structure.sizes, settings)._replace(longest_unrolled=longest_unrolled)
             self.job = _new_job(structure, self.plan, settings)
         self.sizes, self.flat_size = structure.sizes, flat_size(structure.sizes)
         self.stored = StoredProblem(self.job.data, problem)
@@ -77,6 +85,12 @@ class Workspace:
         for name in ("warm", "iterations"):
             new.info.write(name, old.info.read(name))
         return wider
+
+    def limit_by(self, settings: Settings) -> None:
+        """Take settings that differ from its own in `max_iter`, `time_limit` and `verbose` at most."""
+        self.settings = settings
+        self.job.work.write("max_iter", settings.max_iter or MAX_ITER)
+        self.job.write("iterations_per_call", _iterations_per_call(self.plan, settings))
 
     def allow_derivatives(self) -> None:
         """Before the first DIFFERENTIATE."""

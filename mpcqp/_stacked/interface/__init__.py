@@ -1,0 +1,1 @@
+"""OSQP's own words: its codes, settings and results."""

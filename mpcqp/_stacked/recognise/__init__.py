@@ -1,0 +1,1 @@
+"""Finds the stages of a stacked QP: terms, then roles, then levels, then pivots, then sizes."""
