@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import threading
+from functools import lru_cache
 from time import perf_counter
 from types import SimpleNamespace
 from typing import Any, NoReturn
@@ -21,7 +22,7 @@ from ._stacked.interface.codes import (
 )
 from ._stacked.interface.results import results_of
 from ._stacked.interface.settings import DEFAULTS
-from ._stacked.qp import NotConvexError, StackedQp, checked_vector
+from ._stacked.qp import NotConvexError, StackedQp, checked_vector, matrices_of
 from ._stacked.solve.solver import StackedSolver
 
 __version__ = "1.1.3"
@@ -45,37 +46,39 @@ def _refusal(error: ValueError) -> OSQPException:
     return OSQPException(code, str(error))
 
 
-def _by_columns(name: str, matrix: Any, shape: tuple[int, int]) -> Any:
-    if matrix is None:
-        return SimpleNamespace(
-            shape=shape, indptr=np.zeros(shape[1] + 1, int), indices=np.zeros(0, int), data=np.zeros(0)
-        )
-    if not sp.issparse(matrix):
+@lru_cache(maxsize=16)
+def _zeros(shape: tuple[int, int]) -> Any:
+    return sp.csc_matrix(shape)
+
+
+def _by_columns(name: str, matrix: Any) -> Any:
+    if matrix is not None and not sp.issparse(matrix):
         raise TypeError(f"{name} is required to be a sparse matrix")
-    if matrix.shape != shape:
-        raise _refusal(ValueError(f"{name} must have shape {shape}, but has shape {matrix.shape}"))
-    if matrix.format != "csc":
-        matrix = matrix.tocsc()
-    matrix.sort_indices()  # in place, as OSQP does: callers go on to pass its `data` as `Ax`
-    return matrix
+    return matrix if matrix is None or matrix.format == "csc" else matrix.tocsc()
 
 
-def _sizes(P: Any, q: Any, A: Any, l: Any, u: Any) -> tuple[int, int]:
-    """OSQP states these rules as assertions, so that is what its callers catch."""
+def _stacked_qp(P: Any, q: Any, A: Any, l: Any, u: Any) -> StackedQp:
+    """OSQP states some of these rules as assertions, so that is what its callers catch."""
     if P is None and q is None and A is None:
         raise ValueError("The problem does not have any variables")
-    n, m = (
-        np.shape(P)[0] if P is not None else len(q) if q is not None else A.shape[1],
-        0 if A is None else np.shape(A)[0],
-    )
     if (A is None) != (l is None and u is None):
         raise AssertionError("Give A together with at least one of l and u, or none of the three")
-    for name, vector, size in (("q", q, n), ("l", l, m), ("u", u, m)):
-        if vector is not None and len(vector) != size:
-            raise AssertionError(f"Incorrect dimension of {name}: it must have {size} entries, but has {len(vector)}")
-    if n == 0:
-        raise _refusal(ValueError("the problem must have at least one variable"))
-    return n, m
+    P, A = _by_columns("P", P), _by_columns("A", A)
+    n, m = P.shape[0] if P is not None else len(q) if q is not None else A.shape[1], 0 if A is None else A.shape[0]
+    P, q, A = _zeros((n, n)) if P is None else P, np.zeros(n) if q is None else q, _zeros((0, n)) if A is None else A
+    l, u = np.full(m, -np.inf) if l is None else l, np.full(m, np.inf) if u is None else u
+    if (len(q), len(l), len(u)) != (n, m, m):
+        raise AssertionError(
+            f"Incorrect dimension: q, l and u need {n, m, m} entries, but have {len(q), len(l), len(u)}"
+        )
+    try:
+        if not P.shape[1] == A.shape[1] == n > 0:
+            raise ValueError(
+                f"P must be square, with A's columns and at least one, but they are {P.shape} and {A.shape}"
+            )
+        return StackedQp(matrices_of(P, A), q, l, u)
+    except ValueError as error:
+        raise _refusal(error) from None
 
 
 class OSQP:
@@ -98,14 +101,8 @@ class OSQP:
 
     def setup(self, P: Any = None, q: Any = None, A: Any = None, l: Any = None, u: Any = None, **settings: Any) -> None:
         """Only the upper triangle of the sparse matrix P is read. The stages are found at the first solve."""
-        began, (n, m) = perf_counter(), _sizes(P, q, A, l, u)
-        P, A, chosen = _by_columns("P", P, (n, n)), _by_columns("A", A, (m, n)), DEFAULTS.changed(settings)
-        l, u = np.full(m, -np.inf) if l is None else l, np.full(m, np.inf) if u is None else u
-        try:
-            solver = StackedSolver(StackedQp(P, np.zeros(n) if q is None else q, A, l, u))
-        except ValueError as error:
-            raise _refusal(error) from None
-        self._solver, self._settings, self.n, self.m, self._is_first = solver, chosen, n, m, True
+        began, qp, chosen = perf_counter(), _stacked_qp(P, q, A, l, u), DEFAULTS.changed(settings)
+        self._solver, self._settings, self.n, self.m, self._is_first = StackedSolver(qp), chosen, qp.n, qp.m, True
         self._setup_time, self._update_time = perf_counter() - began, 0.0
 
     def _before_setup(self) -> NoReturn:
@@ -163,9 +160,7 @@ class OSQP:
         info.run_time = info.solve_time + self._update_time + self._is_first * self._setup_time
         self._is_first, self._update_time = False, 0.0
         if options.settings.verbose:
-            print(
-                f"status: {info.status}; objective {info.obj_val:.9g}; {info.iter} iterations in {1e3 * info.run_time:.3g} ms"
-            )
+            print(f"status: {info.status}, objective {info.obj_val:.9g}, in {1e3 * info.run_time:.3g} ms")
         if raise_error and info.status_val != SolverStatus.OSQP_SOLVED:
             raise OSQPException(info.status_val, f"the solve ended with the status {info.status!r}")
         return results
@@ -207,7 +202,9 @@ class OSQP:
 
     def __reduce__(self) -> tuple[Any, ...]:
         """A copy has the same QP and settings. It names only public things, so that it outlives the internals."""
-        return OSQP, (), dict(settings=self._settings.values, qp=self._solver and self._solver.qp.arguments())
+        qp = self._solver.qp if self._solver else None
+        arguments = qp and qp.matrices.sparse() | dict(zip("qlu", map(np.array, qp.vectors), strict=True))
+        return OSQP, (), dict(settings=self._settings.values, qp=arguments)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         if state["qp"]:

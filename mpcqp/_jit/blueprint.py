@@ -123,10 +123,11 @@ class Blueprint(Generic[Root]):
 class _Copy:
     """Stands for a record in a block that was built from a blueprint. Attributes are found when asked for."""
 
-    read, write, _word = Record.read, Record.write, Record._word
+    read, write = Record.read, Record.write
 
     def __init__(self, original: Record, blueprint: Blueprint[Any], block: np.ndarray, address: int) -> None:
         self._original, self._blueprint, self._block, self.address = original, blueprint, block, address
+        self._words = original._words
 
     def __getattr__(self, name: str) -> Any:
         value = self.__dict__[name] = self._blueprint._counterpart(getattr(self._original, name), self._block)

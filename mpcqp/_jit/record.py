@@ -16,6 +16,7 @@ from numba.core import types
 from numba.core.imputils import lower_getattr_generic, lower_setattr_generic
 from numba.core.typing.templates import AttributeTemplate, infer_getattr
 from numba.extending import models, register_model
+from numpy import ndarray  # looking it up in numpy takes as long as making a view
 
 from .kernel import ADDRESS, I64, Definition, primitive, tag
 from .machine import CACHE_LINE
@@ -26,6 +27,7 @@ _addressof = ctypes.addressof
 _first_byte: Any = ctypes.c_char.from_buffer
 _Field = tuple[types.Type, int]  # its type, and its offset in words
 _FIELDS: dict[str, dict[str, _Field]] = {}
+_HOMES: dict[str, str] = {}
 
 
 def address_of(array: np.ndarray) -> int:
@@ -55,13 +57,17 @@ def shape(*axes: str | int) -> Any:
     return axes
 
 
-def _allocated(item: types.Type, axes: tuple[str | int, ...], lengths: Mapping[Any, int]) -> np.ndarray:
-    sizes = [lengths[axis] if isinstance(axis, str) else axis for axis in axes]
-    if item == vec:
-        return vecs(*sizes)
-    if axes[0] == "group":  # so that no two threads write to one cache line
-        sizes[-1] += -sizes[-1] % (CACHE_LINE // 8)
-    return zeros(*sizes, dtype=np.int64 if item == types.int64 else np.float64)
+_LINE = CACHE_LINE // 8  # in words
+_INT, _FLOAT = np.dtype(np.int64), np.dtype(np.float64)
+
+
+def _sizes_of(axes: tuple[str | int, ...], lengths: Mapping[Any, int], is_of_vecs: bool) -> list[int]:
+    sizes = [lengths[axis] if type(axis) is str else axis for axis in axes]
+    if is_of_vecs:
+        sizes.append(LANES)
+    elif axes[0] == "group":  # so that no two threads write to one cache line
+        sizes[-1] += -sizes[-1] % _LINE  # type: ignore[operator]
+    return sizes  # type: ignore[return-value]
 
 
 class RecordType(types.Type):
@@ -82,9 +88,13 @@ class Record:
     lengths: Any  # of named axes, for a record that is given them to pass on
     _type: ClassVar[RecordType]
     _axes: ClassVar[list[tuple[str, int]]]  # how many each field has
+    _shaped: ClassVar[list[tuple[str, tuple[str | int, ...], bool, np.dtype]]]  # the arrays that it allocates
+    _words: ClassVar[dict[str, tuple[struct.Struct, int]]]  # how each number is stored, and where
     _format: ClassVar[struct.Struct]
 
     def __init_subclass__(cls) -> None:
+        if _HOMES.setdefault(cls.__name__, cls.__module__) != cls.__module__:  # numba tells types apart by name
+            raise TypeError(f"{_HOMES[cls.__name__]} has a record named {cls.__name__} already")
         cls._type = RecordType(cls.__name__)
         fields, codes, cls._axes = {}, "", []
         for name, hint in get_type_hints(cls).items():
@@ -96,34 +106,48 @@ class Record:
             cls._axes.append((name, len(kind.strides) if isinstance(kind, ViewType) else 0))
         _FIELDS[cls.__name__] = fields
         cls._format = struct.Struct(codes)
+        cls._words = {name: (struct.Struct(codes[offset]), 8 * offset) for name, (_, offset) in fields.items()}
+        cls._shaped = [
+            (name, vars(cls)[name], kind.item == vec, _INT if kind.item == types.int64 else _FLOAT)
+            for name, (kind, _) in fields.items()
+            if name in vars(cls)
+        ]
 
     def __init__(self, lengths: Mapping[str, int] = {}, /, **values: Any) -> None:
-        words = []
-        for name, axes in self._axes:
-            if axes and name not in values:
-                values[name] = _allocated(self._type.fields[name][0].item, getattr(self, name), lengths)
-            value = values.get(name, 0)
-            if axes:
-                start = address_of(value)
-                words += [start, *value.strides[: axes - 1]]
-                if CHECKED:
-                    words += [start, start + value.nbytes]
+        # One allocation serves the record and all its arrays, each on cache lines of its own.
+        count, planned = self._format.size // 8, {}
+        end = count + -count % _LINE
+        for name, axes, is_of_vecs, dtype in self._shaped:
+            if name not in values:
+                sizes = _sizes_of(axes, lengths, is_of_vecs)
+                planned[name] = sizes, dtype, 8 * end
+                end += math.prod(sizes)
+                end += -end % _LINE
+        block, words = zeros(end), []
+        address = address_of(block)
+        for name, rank in self._axes:
+            if name in planned:
+                sizes, dtype, offset = planned[name]
+                value = values[name] = ndarray(sizes, dtype, block, offset)
+                words.append(start := address + offset)
             else:
-                words.append(getattr(value, "address", value))
+                value = values.get(name, 0)
+                words.append(start := address_of(value) if rank else getattr(value, "address", value))
+            if rank > 1:
+                words += value.strides[: rank - 1]
+            if CHECKED and rank:
+                words += [start, start + value.nbytes]
         self.__dict__.update(values)
-        self._memory = zeros(len(words))
-        self._format.pack_into(self._memory.data, 0, *words)
-        self.address = address_of(self._memory)
-
-    def _word(self, name: str) -> np.ndarray:
-        kind, offset = self._type.fields[name]
-        return self._memory[offset : offset + 1].view(np.float64 if kind == types.float64 else np.int64)
+        self.address, self._memory = address, block[:count]
+        self._format.pack_into(block.data, 0, *words)
 
     def read(self, name: str) -> Any:
-        return self._word(name).item()
+        word, offset = self._words[name]
+        return word.unpack_from(self._memory.data, offset)[0]
 
     def write(self, name: str, value: float) -> None:
-        self._word(name)[0] = value
+        word, offset = self._words[name]
+        word.pack_into(self._memory.data, offset, value)
 
 
 class Table(np.ndarray):

@@ -10,9 +10,9 @@ import math
 from .._jit.kernel import inline, kernel
 from .._jit.record import Record, shape
 from .._jit.vector import lane_max, lane_numbers, maximum, splat, where
-from .._jit.views import Floats
+from .._jit.views import Floats, Floats2
 from .._linalg.sparse import Pattern, columns_in, rows_in
-from .._riccati.stage_arrays import StageArray
+from .._riccati.stage_arrays import StageArray, at_block
 from .._riccati.stages import Stages
 
 _REACH_STEPS = 8  # stages over which an input's effect on the states is added up
@@ -29,6 +29,7 @@ class Units(Record):
     compliance: Floats = shape("z")  # the unit, squared
     energy: Floats = shape("z")  # the square root of `stiffness`, and never zero
     pull: Floats = shape("z")  # how far a slope of one would draw it against its own weight, times `energy`
+    paths: Floats2 = shape(5, "z")  # scratch
     softness: float  # the least share of an input's stiffness that is left when other inputs undo its effect
     quadratic: int  # whether the cost has any quadratic term
     from_linear_cost: int  # whether q and r were needed
@@ -68,6 +69,39 @@ def _carry_back(units: Units, F: Pattern, whole_sweeps: int) -> None:
 
 
 @inline
+def _own_stiffness(units: Units, stages: Stages, linear: StageArray, t: int, i: int) -> float:
+    b, lane = stages.place[t, 0], stages.place[t, 1]
+    slope = at_block(linear, b).by_lane[0, i, lane]
+    return abs(at_block(stages.hessian, b).by_lane[i, i, lane]) if units.quadratic else slope * slope  # type: ignore[no-any-return]
+
+
+@kernel
+def _cap_by_paths(units: Units, stages: Stages, F: Pattern, linear: StageArray) -> None:
+    """Where A varies, the largest entries of different stages can form loops that no trajectory runs through.
+
+    So the cost is also carried back stage by stage, and no stiffness may exceed the most that this gives.
+    """
+    nx, last, most, passed, hops = stages.nx, stages.count - 1, units.paths[0], units.paths[1:], units.paths[3:]
+    for i in range(stages.nz):
+        most[i] = hops[last & 1, i] = 0.0
+        passed[last & 1, i] = _own_stiffness(units, stages, linear, last - (units.own[i] > 0.0), i)
+    for t in range(last - 1, -1, -1):
+        matrix, now = at_block(stages.dynamics, stages.place[t, 0]).by_lane[:, :, stages.place[t, 1]], t & 1
+        for i in range(stages.nz):
+            own = _own_stiffness(units, stages, linear, t, i)
+            largest, total, steps = own, own, 0.0
+            for k in rows_in(F, i):
+                carried = matrix[k, i] * matrix[k, i] * passed[1 - now, k]
+                total += carried
+                if carried > largest:
+                    largest, steps = carried, hops[1 - now, k] + 1.0
+            most[i] = max(most[i], largest if i < nx else total)
+            passed[now, i], hops[now, i] = (largest, steps) if steps < _REACH_STEPS else (own, 0.0)
+    for i in range(stages.nz):
+        units.stiffness[i] = min(units.stiffness[i], _bounded(most[i]) or math.inf)
+
+
+@inline
 def _find_stiffness(units: Units, stages: Stages, F: Pattern, linear: StageArray) -> None:
     """Carry the diagonal of the cost backwards through the dynamics."""
     stiffness, nx, nz = units.stiffness, stages.nx, stages.nz
@@ -85,22 +119,26 @@ def _find_stiffness(units: Units, stages: Stages, F: Pattern, linear: StageArray
             slope = largest_entry(stages, linear, 0, i, True)
             stiffness[i] = _bounded(slope * slope)
     _carry_back(units, F, 0 if units.quadratic else 2)
-    units.softness = 1.0
     for j in range(nx, nz):
         for k in range(nx):
             stiffness[j] = _bounded(stiffness[j] + F.magnitude[k, j] * F.magnitude[k, j] * stiffness[k])
+    if stages.dynamics.varies:
+        _cap_by_paths(units, stages, F, linear)
+    units.softness = 1.0
+    for j in range(nx, nz):
         if units.own[j] > 0.0:
             units.softness = min(units.softness, units.own[j] / stiffness[j])
 
 
 @kernel
-def _carry_forward(units: Units, F: Pattern, whole_sweeps: int) -> None:
+def _carry_forward(units: Units, F: Pattern, whole_sweeps: int, varies: int) -> None:
+    """If A varies, a state with no stiffness to cap it is reached only once: see `_cap_by_paths`."""
     stiffness, compliance = units.stiffness, units.compliance
     for sweep in range(whole_sweeps + F.rows):
         filled = changed = False
         for i in range(F.rows):
             before = compliance[i]
-            if sweep < whole_sweeps or before == 0.0:
+            if (sweep < whole_sweeps and (stiffness[i] > 0.0 or not varies)) or before == 0.0:
                 reach = 0.0
                 for k in columns_in(F, i):
                     reach += F.magnitude[i, k] * F.magnitude[i, k] * compliance[k]
@@ -117,7 +155,7 @@ def _find_compliance(units: Units, stages: Stages, F: Pattern, linear: StageArra
     for i in range(nz):
         compliance[i] = 1.0 / stiffness[i] if i >= nx and stiffness[i] > 0.0 else 0.0
     for _ in range(2):  # an input with no quadratic cost takes its unit from the states that it drives
-        _carry_forward(units, F, min(_REACH_STEPS, stages.count - 1))
+        _carry_forward(units, F, min(_REACH_STEPS, stages.count - 1), stages.dynamics.varies)
         complete = True
         for j in range(nx, nz):
             if compliance[j] == 0.0:

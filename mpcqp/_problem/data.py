@@ -143,6 +143,11 @@ class StoredProblem:
         self._data.write("changed", self._data.read("changed") | changed | BITS["x0"])
         self._take(problem)
 
+    def reset(self, problem: Problem) -> None:
+        """To one of the same structure, all of whose fields are about to change."""
+        self._data.write("changed", ALL_BITS)
+        self._take(problem)
+
     def snapshot(self) -> Problem:
         """With what kernels have written, which `version` does not know of."""
         return from_parts(self.structure, self._values.copy(), False)

@@ -17,7 +17,7 @@ def _has_cholesky_factor(starts: bytes, rows: bytes, entries: bytes) -> bool:
     """Once it is lifted by rounding, as a `Problem`'s weights are."""
     i, values, lengths = np.frombuffer(rows, np.int64), np.frombuffer(entries), np.diff(np.frombuffer(starts, np.int64))
     n = len(lengths)
-    j = np.arange(n).repeat(lengths)
+    j = np.arange(n).repeat(lengths.astype(int))
     diagonal = abs(np.bincount(j, values * (i == j), n))
     with np.errstate(over="ignore"):
         precision = SINGLE_ROUNDING if (values.astype(np.float32) == values).all() else DOUBLE_ROUNDING

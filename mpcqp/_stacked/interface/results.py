@@ -1,6 +1,7 @@
 """What a solve returns, in OSQP's form."""
 
 import math
+from functools import lru_cache
 from types import SimpleNamespace
 
 import numpy as np
@@ -18,16 +19,14 @@ _WORDS = {
     SolverStatus.OSQP_MAX_ITER_REACHED: "maximum iterations reached",
     SolverStatus.OSQP_TIME_LIMIT_REACHED: "run time limit reached",
 }
-_SOLVED_INFO = dict(status="solved", status_val=1, status_polish=0, obj_val=0.0, dual_obj_val=0.0, prim_res=0.0)
-_SOLVED_INFO |= dict(dual_res=0.0, duality_gap=0.0, iter=0, rho_updates=0, rho_estimate=0.0, setup_time=0.0)
-_SOLVED_INFO |= dict(
-    solve_time=0.0, update_time=0.0, polish_time=0.0, run_time=0.0, primdual_int=0.0, rel_kkt_error=0.0
-)
-_NAN = np.array(math.nan)
+_AS_IF_SOLVED = dict(status="solved", status_val=1, status_polish=0, rho_updates=0)
+_AS_IF_SOLVED |= dict.fromkeys(("rho_estimate", "polish_time", "primdual_int"), 0.0)  # they have no meaning here
 
 
+@lru_cache(maxsize=64)
 def _missing(size: int) -> np.ndarray:
-    return np.ndarray(size, float, _NAN.tobytes(), 0, (0,))
+    """Read-only, so that all results can share it."""
+    return np.broadcast_to(math.nan, size)
 
 
 def _status_of(status: int, error: float, options: Options) -> SolverStatus:
@@ -39,13 +38,15 @@ def _status_of(status: int, error: float, options: Options) -> SolverStatus:
 
 
 def results_of(qp: StackedQp, status: int, answer: np.ndarray, iterations: int, options: Options) -> SimpleNamespace:
+    """The caller fills in the times."""
     n, end = qp.n, qp.n + qp.m
-    info, x, y = SimpleNamespace(**_SOLVED_INFO), answer[:n], answer[n:end]
-    info.obj_val, info.prim_res, info.dual_res, info.duality_gap, info.rel_kkt_error = answer[end:].tolist()
-    info.iter, info.dual_obj_val = iterations, info.obj_val - info.duality_gap
+    x, y, (objective, primal, dual, gap, error) = answer[:n], answer[n:end], answer[end:].tolist()
+    info = SimpleNamespace(**_AS_IF_SOLVED)
+    info.obj_val, info.dual_obj_val, info.duality_gap, info.iter = objective, objective - gap, gap, iterations
+    info.prim_res, info.dual_res, info.rel_kkt_error = primal, dual, error
     results = SimpleNamespace(x=x, y=y, prim_inf_cert=_missing(qp.m), dual_inf_cert=_missing(n), info=info)
     if status != SOLVED:
-        code = _status_of(status, info.rel_kkt_error, options)
+        code = _status_of(status, error, options)
         info.status, info.status_val = _WORDS[code], int(code)
     if status in (INFEASIBLE, UNBOUNDED):
         name, proof, sign = ("prim_inf_cert", y, 1) if status == INFEASIBLE else ("dual_inf_cert", x, -1)

@@ -60,7 +60,7 @@ def _checked(name: str, value: Any) -> Any:
     is_whole, value = isinstance(default, int), value.item() if isinstance(value, np.generic | np.ndarray) else value
     if not isinstance(value, int if is_whole else Real):
         raise TypeError(f"{name} must be a {'whole ' * is_whole}number, but got {value!r}")
-    if not is_allowed(value):
+    if not is_allowed(float(value)):
         raise OSQPException(SolverError.OSQP_SETTINGS_VALIDATION_ERROR, f"{name} must be {wanted}, but got {value!r}")
     return type(default)(value)
 

@@ -20,7 +20,7 @@ _Q, _S, _R, _QN = (INDEX[name] for name in ("Q", "S", "R", "QN"))
 _WRITTEN = bits_of("Q", "S", "R", "QN")
 
 
-class Cost(Record):
+class CostMap(Record):
     places: Places
     # The entries that a stage keeps in the rows of its defined variables:
     count: int
@@ -35,14 +35,14 @@ class Cost(Record):
     stays: Ints = shape("local")
 
 
-def new_cost(places: Any) -> Cost:
+def new_cost(places: Any) -> CostMap:
     local = places.lengths["z"] + places.analysis.read("most_defined")
     kept = places.lengths["defined"] * local if places.analysis.read("most_defined") else 0
-    return Cost(places.lengths | dict(local=local, kept=kept), places=places)
+    return CostMap(places.lengths | dict(local=local, kept=kept), places=places)
 
 
 @inline
-def _gather(cost: Cost, t: int, size: int) -> bool:
+def _gather(cost: CostMap, t: int, size: int) -> bool:
     """Returns whether the stage couples its states with its new variables."""
     places, terms, G, nx, nz = (
         cost.places,
@@ -83,7 +83,7 @@ def _gather(cost: Cost, t: int, size: int) -> bool:
 
 
 @inline
-def _borrow(cost: Cost, size: int, is_coupled: bool) -> None:
+def _borrow(cost: CostMap, size: int, is_coupled: bool) -> None:
     """Eliminate the new variables, those that have lost least first. What remains goes to the stage before."""
     G, W, nx = cost.hessian, cost.work, cost.places.nx
     for i in range(size if is_coupled else nx):
@@ -108,7 +108,7 @@ def _borrow(cost: Cost, size: int, is_coupled: bool) -> None:
 
 
 @inline
-def _pass_on_state_costs(cost: Cost, t: int, size: int) -> None:
+def _pass_on_state_costs(cost: CostMap, t: int, size: int) -> None:
     """A block on nothing but next states is the next stage's Q, as the caller thought of it."""
     places, G, stays, nx, nz = cost.places, cost.hessian, cost.stays, cost.places.nx, cost.places.nx + cost.places.nu
     for i in range(size):
@@ -129,7 +129,7 @@ def _pass_on_state_costs(cost: Cost, t: int, size: int) -> None:
 
 
 @inline
-def _write_stage(cost: Cost, t: int, size: int) -> None:
+def _write_stage(cost: CostMap, t: int, size: int) -> None:
     """T'G T, where T has the frames under an identity."""
     places, G, GT, nx, nu = cost.places, cost.hessian, cost.work, cost.places.nx, cost.places.nu
     nz = nx + nu
@@ -160,7 +160,7 @@ def _write_stage(cost: Cost, t: int, size: int) -> None:
 
 
 @kernel
-def map_cost(cost: Cost) -> None:
+def map_cost(cost: CostMap) -> None:
     places, cost.count = cost.places, 0
     clear(cost.left[0], places.nx * places.nx)
     for t in range(places.horizon, -1, -1):

@@ -19,7 +19,7 @@ _WRITTEN = bits_of("A", "B", "C", "D", "CN")
 _PIVOT_DECAY = 1e-3  # a pivot this far below the least at the analysis may no longer be the best choice
 
 
-class Dynamics(Record):
+class DynamicsMap(Record):
     places: Places
     inverse_start: Ints = shape("inverse_row")  # a defined variable, as weights on the right sides of equalities
     inverse_row: Ints = shape("inverse")
@@ -29,14 +29,14 @@ class Dynamics(Record):
     rows: Floats2 = shape("x", "z")
 
 
-def new_dynamics(places: Any) -> Dynamics:
+def new_dynamics(places: Any) -> DynamicsMap:
     read, lengths = places.analysis.read, places.lengths
     own = dict(inverse_row=lengths["defined"] + 1, inverse=read("inverse_size"), pivot=read("most_defined"))
-    return Dynamics(lengths | own | dict(system=2 * own["pivot"] + lengths["z"]), places=places)
+    return DynamicsMap(lengths | own | dict(system=2 * own["pivot"] + lengths["z"]), places=places)
 
 
 @inline
-def _pose_system(dynamics: Dynamics, t: int, count: int) -> None:
+def _pose_system(dynamics: DynamicsMap, t: int, count: int) -> None:
     """The stage's equalities as [on the states and inputs | on the defined variables | identity], rows scaled to 1."""
     places, terms, nz = dynamics.places, dynamics.places.terms, dynamics.places.nx + dynamics.places.nu
     for v in defined_at(places, t):
@@ -69,7 +69,7 @@ def _eliminate(system: Floats2, count: int, nz: int) -> float:
 
 
 @kernel
-def _find_frames(dynamics: Dynamics, t: int) -> float:
+def _find_frames(dynamics: DynamicsMap, t: int) -> float:
     """Returns the least pivot."""
     places, first, nz = dynamics.places, dynamics.places.defined_start[t], dynamics.places.nx + dynamics.places.nu
     count, end = places.defined_start[t + 1] - first, dynamics.inverse_start[first]
@@ -90,7 +90,7 @@ def _find_frames(dynamics: Dynamics, t: int) -> float:
 
 
 @kernel
-def _add_to_sums(dynamics: Dynamics, v: int, t: int) -> None:
+def _add_to_sums(dynamics: DynamicsMap, v: int, t: int) -> None:
     places, terms = dynamics.places, dynamics.places.terms
     for e in uses_of(terms, v):
         r = terms.term[e]
@@ -101,7 +101,7 @@ def _add_to_sums(dynamics: Dynamics, v: int, t: int) -> None:
 
 
 @inline
-def _write_transition(dynamics: Dynamics, t: int) -> None:
+def _write_transition(dynamics: DynamicsMap, t: int) -> None:
     places, rows, nx, nu, has_sums = dynamics.places, dynamics.rows, dynamics.places.nx, dynamics.places.nu, False
     clear(rows[0], nx * (nx + nu))
     for i in range(nx):
@@ -121,7 +121,7 @@ def _write_transition(dynamics: Dynamics, t: int) -> None:
 
 
 @inline
-def _write_mixed_rows(dynamics: Dynamics, t: int) -> None:
+def _write_mixed_rows(dynamics: DynamicsMap, t: int) -> None:
     places, terms, row, nx, nu = (
         dynamics.places,
         dynamics.places.terms,
@@ -148,7 +148,7 @@ def _write_mixed_rows(dynamics: Dynamics, t: int) -> None:
 
 
 @kernel
-def map_dynamics(dynamics: Dynamics) -> bool:
+def map_dynamics(dynamics: DynamicsMap) -> bool:
     """Returns whether the analysis still suits these numbers."""
     places, roles, holds, least = dynamics.places, dynamics.places.roles, True, 1.0
     for r in range(places.terms.m):

@@ -13,8 +13,8 @@ from ..recognise.analysis import can_share
 from ..recognise.roles import DEFINED, EQUALITY, bounds_of_form, settle_constants
 from ..recognise.slacks import settle_slacks
 from ..recognise.terms import clear
-from .cost import Cost, new_cost
-from .dynamics import Dynamics, new_dynamics
+from .cost import CostMap, new_cost
+from .dynamics import DynamicsMap, new_dynamics
 from .places import FIELD, IS_VOID, ITEM, LOWER_ROW, PENALTY, UPPER_ROW, Places, field_of
 
 MAPPED, OUTGROWN, IN_CONFLICT = 0, -1, -2  # negative, unlike any status
@@ -24,8 +24,8 @@ _HARMLESS = 1e-9  # relative: bounds that cross by less, as an x_0 that rides on
 
 class Mapping(Record):
     places: Places
-    dynamics: Dynamics
-    cost: Cost
+    dynamics: DynamicsMap
+    cost: CostMap
     linear: Floats2 = shape("stage", "z")
     conflict: Floats = shape("row")  # the multipliers that prove it, if the bounds of some limits cross
 

@@ -2,11 +2,13 @@
 
 import math
 
+import numpy as np
+
 from ..._jit.iteration import leading
 from ..._jit.kernel import inline, kernel
 from ..._jit.record import Record, shape
 from ..._jit.views import Ints
-from ..qp import Arrays, StackedQp
+from ..arrays import Arrays
 from .levels import MOST_BORN, Levels, find_stages, place_term
 from .pivots import Pivots, choose_pivots
 from .roles import (
@@ -55,13 +57,13 @@ class Analysis(Record):
     inverse_size: int  # the squares of those counts, added up
 
 
-def new_analysis(qp: StackedQp, earlier_entries: int) -> Analysis:
-    n, m, in_P = qp.n, qp.m, qp.pattern.item(qp.n + 2)
-    entries = qp.pattern.item(2 * n + 3) + 2 * in_P + earlier_entries
+def new_analysis(n: int, m: int, in_P: int, in_A: int, earlier_entries: int) -> Analysis:
+    """With room for so many entries in P and A, and for those of an earlier graph."""
+    entries = in_A + 2 * in_P + earlier_entries
     count = m + in_P + earlier_entries // 2
     lengths = dict(variable=n + 2, row=m, term=count + 2, entry=entries, value=entries + n, length=n + count + 2)
     lengths |= dict(stage=2 * n + count + 8, pivot=min(m, n, MOST_BORN) + 1, born=min(n, MOST_BORN))
-    terms = Terms(lengths, n=n, m=m, given=Arrays(**dict.fromkeys(Arrays._type.fields, qp.pattern[:0])))
+    terms = Terms(lengths, n=n, m=m, given=Arrays(**dict.fromkeys(Arrays._type.fields, np.empty(0))))
     roles = Roles(lengths, terms=terms)
     levels = Levels(lengths, terms=terms, roles=roles)
     return Analysis(lengths, terms=terms, roles=roles, levels=levels, pivots=Pivots(lengths, levels=levels))

@@ -14,6 +14,10 @@ from .roles import CONSTANT, EQUALITY, FIXING, INPUT, LIMIT, Roles, is_core, is_
 from .terms import Terms, entries_of, fill, uses_of, variables_of
 
 MOST_BORN = 2000  # variables in one stage
+# Stages in which each equality has a new variable run forwards in time, and others may march unstably across the
+# plant. So the former are preferred unless they are this much wider.
+_CAUSAL_PREFERENCE = 16
+_CLEAR_GAIN = 0.7  # in width, for a start that leaves out some constants: two fronts in place of one give 0.5
 _DEEPEST_BRANCH = 3  # levels: an expression, cvxpy's copy of it, and a cost on that
 
 
@@ -29,7 +33,8 @@ class Levels(Record):
     level: Ints = shape("term")
     distance: Ints = shape("term")  # from one end
     position: Ints = shape("term")  # that, less the distance from the other
-    inputs: Ints = shape("term")  # of each level: its new variables, less its equalities
+    widest: int  # the most variables that are born in one level
+    first_idle: int  # the first level with an equality that has no new variable
     term_mark: Ints = shape("term")
     variable_mark: Ints = shape("variable")
     mark: int  # of the search under way
@@ -55,21 +60,18 @@ def _part(levels: Levels) -> Any:
 
 @kernel
 def _search(levels: Levels, starts: int, level: Ints) -> int:
-    """From the first terms of the queue. Returns the last level, or -1 if one is too wide."""
-    terms, queue, head, size, born = levels.terms, levels.queue, 0, starts, 0
+    """From the first terms of the queue. Returns the most variables that are born in one level."""
+    terms, queue, head, size, born, most = levels.terms, levels.queue, 0, starts, 0, 0
     levels.mark = mark = levels.mark + 1
     for term in leading(queue, starts):
         level[term], levels.term_mark[term] = 0, mark
-    is_too_wide = False
+    levels.first_idle = terms.count
     while head < size:
         term, head = queue[head], head + 1
-        if head == 1 or level[term] > level[queue[head - 2]]:
-            levels.inputs[level[term]] = born = 0
-        levels.inputs[level[term]] -= levels.roles.kind[term] == EQUALITY
+        born = before = 0 if head == 1 or level[term] > level[queue[head - 2]] else born
         for v in variables_of(terms, term):
             if levels.variable_mark[v] != mark and _is_path(levels, v):
                 levels.variable_mark[v], born = mark, born + 1
-                levels.inputs[level[term]] += 1
                 for e in uses_of(terms, v):
                     other = terms.term[e]
                     if levels.term_mark[other] != mark and levels.stage[other] < 0 and is_link(levels.roles, other):
@@ -79,9 +81,16 @@ def _search(levels: Levels, starts: int, level: Ints) -> int:
                             mark,
                             size + 1,
                         )
-        is_too_wide |= born > MOST_BORN
+        if born == before and levels.roles.kind[term] == EQUALITY:
+            levels.first_idle = min(levels.first_idle, level[term])
+        most = max(most, born)
     levels.size = size
-    return -1 if is_too_wide else level[queue[size - 1]]
+    return most
+
+
+@inline
+def _last_level(levels: Levels) -> int:
+    return levels.level[levels.queue[levels.size - 1]]
 
 
 @kernel
@@ -140,32 +149,42 @@ def _free_constants(roles: Roles, term: int) -> None:
 
 
 @kernel
-def _start_from(levels: Levels, by_constants: bool, end: int) -> int:
-    """Search from the equalities with constants at positions before `end`, or else from the terms at distance `end`."""
+def _start_from(levels: Levels, end: int, length: int) -> float:
+    """Search from the equalities with constants at positions before `end`, or if there are none, from the very first
+    terms. Returns how wide that makes the stages, with a penalty if they are not causal.
+    """
     starts = 0
-    for i in range(levels.size):
-        term = levels.queue[i]
-        is_fixed_start = by_constants and levels.position[term] < end and _has_constants(levels.roles, term)
-        if is_fixed_start or (not by_constants and levels.distance[term] == end):
-            levels.queue[starts], levels.queue[i], starts = term, levels.queue[starts], starts + 1
-    return _search(levels, starts, levels.level) if starts else -1
+    for by_constants in range(1, -1, -1):
+        for i in range(0 if starts else levels.size):
+            term = levels.queue[i]
+            is_fixed_start = by_constants and levels.position[term] < end and _has_constants(levels.roles, term)
+            if is_fixed_start or (not by_constants and levels.distance[term] == length):
+                levels.queue[starts], levels.queue[i], starts = term, levels.queue[starts], starts + 1
+    levels.widest = _search(levels, starts, levels.level)
+    is_causal = 0 < _last_level(levels) <= levels.first_idle and levels.widest <= MOST_BORN
+    return levels.widest * (1.0 if is_causal else _CAUSAL_PREFERENCE)
 
 
 @kernel
-def _find_levels(levels: Levels, seed: int) -> int:
-    """Returns the last, or -1 if one is too wide."""
-    roles, length, is_spread = levels.roles, _find_positions(levels, seed), False
+def _find_levels(levels: Levels, seed: int) -> None:
+    """The constants are mostly x_0. But they can be x_N too, or inputs and data at any stage: so try fewer of them."""
+    roles, length = levels.roles, _find_positions(levels, seed)
+    first, last = length, -length - 1
     for term in _part(levels):
-        is_spread |= 3 * abs(levels.position[term]) <= length and _has_constants(roles, term)
-    last = _start_from(levels, True, length + 1 if is_spread else 0)
-    # Constants all along are the x_0 of a plant that is wider than its horizon is long, or else data of every stage.
-    if last < 0 or (is_spread and (last == 0 or levels.inputs[0] > 2 * max(levels.inputs[1], 0))):
-        last = _start_from(levels, False, length)
-    if not is_spread:
-        for term in _part(levels):
-            if levels.position[term] > 0 and roles.kind[term] == EQUALITY:
-                _free_constants(roles, term)
-    return last
+        if _has_constants(roles, term):
+            first, last = min(first, levels.position[term]), max(last, levels.position[term])
+    best = tried = last + 1
+    width = _start_from(levels, best, length)
+    for end in (0, first + 2, first):  # the earlier half, the earliest stage, and none
+        if end < tried and last >= first + 2:
+            tried, other = end, _start_from(levels, end, length)
+            if other < _CLEAR_GAIN * width:
+                best, width = end, other
+    if tried != best:
+        _start_from(levels, best, length)
+    for term in _part(levels):
+        if levels.position[term] >= max(best, 1) and roles.kind[term] == EQUALITY:
+            _free_constants(roles, term)
 
 
 @kernel
@@ -264,8 +283,8 @@ def find_stages(levels: Levels) -> bool:
         for v in variables_of(terms, term):
             is_seed |= _is_path(levels, v) and levels.birth[v] < 0
         if is_seed and is_link(levels.roles, term):
-            last = _find_levels(levels, term)
-            if last < 0:
+            _find_levels(levels, term)
+            if levels.widest > MOST_BORN:
                 return False
-            _fill_stages(levels, last)
+            _fill_stages(levels, _last_level(levels))
     return True

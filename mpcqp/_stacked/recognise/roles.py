@@ -195,6 +195,8 @@ def find_shortcuts(roles: Roles) -> None:
     _accumulate(roles.at_least, terms.n)
     for r in range(terms.m):
         if is_link(roles, r) and _stands_out(roles, roles.size[r]):
+            for v in variables_of(terms, r):
+                roles.equalities[v] -= roles.kind[r] == EQUALITY
             roles.kind[r] = SUM
     fill(roles.at_least, terms.n + 1, 0)
     for v in range(terms.n):

@@ -10,7 +10,7 @@ from ..._jit.iteration import leading
 from ..._jit.kernel import inline, kernel
 from ..._jit.record import Record, shape
 from ..._jit.views import Floats, Ints
-from ..qp import Arrays
+from ..arrays import Arrays
 
 NEW_A, NEW_P, NOT_COVERED = 1, 2, 4
 

@@ -17,13 +17,14 @@ from ..._problem.validation import check_memory, memory_needed
 from ..._solver.compile import precompile_solver
 from ..._solver.memory.workspace import Workspace
 from ..._solver.settings import Settings
+from ..arrays import inspect_matrices, inspect_vectors
 from ..map.answer import FIGURES, Answer
 from ..map.places import new_places
 from ..map.vectors import OUTGROWN, new_mapping
-from ..qp import StackedQp, inspect
+from ..qp import Matrices, StackedQp
 from ..recognise.analysis import new_analysis
 from ..recognise.terms import NEW_A, NEW_P
-from .step import BEGIN, JUDGE, READS_MATRICES, Step, run_analysis, run_placement, stacked_task
+from .step import BEGIN, JUDGE, READS_MATRICES, StackedStep, run_analysis, run_placement, stacked_task
 
 WIDEST_STAGE, MOST_ROWS = 1000, 4000  # states and inputs, and mixed rows: beyond these a solve takes minutes
 _STAGED = frozenset(name for name, field in FIELDS.items() if field.staged)
@@ -44,14 +45,16 @@ class TooLargeError(ValueError):
 def precompile_stacked() -> None:
     """All at once, so that no later QP waits for a part that the first did not need."""
     precompile_solver()
-    for entry_point in (inspect, run_analysis, run_placement, stacked_task):
+    for entry_point in (inspect_vectors, inspect_matrices, run_analysis, run_placement, stacked_task):
         entry_point()
 
 
 @lru_cache(maxsize=16)
-def _blank_problem(sizes: Sizes, is_soft: bool) -> Problem:
+def _blank_problem(sizes: Sizes, is_soft: bool) -> tuple[Problem, int]:
+    """With the bytes that its workspace takes."""
+    check_memory(sizes, _STAGED)
     structure = structure_of(sizes, _STAGED if is_soft else _STAGED - _PENALTIES)
-    return from_parts(structure, structure.pack({}), False)
+    return from_parts(structure, structure.pack({}), False), memory_needed(sizes, _STAGED)
 
 
 def _room_for(sizes: Sizes, last: Sizes | None) -> Sizes:
@@ -66,35 +69,34 @@ def _room_for(sizes: Sizes, last: Sizes | None) -> Sizes:
 class Plan:
     """It serves every QP that its graph covers, and whose numbers suit its analysis. Hold `lock` to use it."""
 
+    terms: Any
     _last_sizes: Sizes | None = None  # of the last analysis in this process
 
     def __init__(self, qp: StackedQp, earlier: Plan | None) -> None:
         """It will also cover what an `earlier` plan does, and takes over that one's workspace if it fits."""
         precompile_stacked()
-        analysis: Any = new_analysis(qp, earlier.terms.read("entries") if earlier else 0)
+        in_P, in_A = qp.matrices.in_P, len(qp.matrices.entries) - qp.matrices.in_P
+        analysis: Any = new_analysis(qp.n, qp.m, in_P, in_A, earlier.terms.read("entries") if earlier else 0)
         self.terms, self.shape, self.lock = analysis.terms, (qp.n, qp.m), threading.Lock()
-        is_narrow = run_analysis()(analysis.address, (earlier or self).terms.address, *qp.addresses)
+        is_narrow = run_analysis()(analysis.address, (earlier or self).terms.address, qp.matrices.address, qp.address)
         self.sizes = sizes = Sizes(*map(analysis.read, Sizes._fields))
         if not is_narrow or sizes.nx + sizes.nu > WIDEST_STAGE + 1 or max(sizes.ng, sizes.nf) > MOST_ROWS:
             raise TooLargeError(qp)
         room, Plan._last_sizes = _room_for(sizes, Plan._last_sizes), sizes
-        check_memory(room, _STAGED)
-        self.bytes, blank = memory_needed(room, _STAGED), _blank_problem(room, bool(analysis.read("is_soft")))
+        blank, self.bytes = _blank_problem(room, bool(analysis.read("is_soft")))
         if earlier and earlier.workspace.stored.structure is blank._structure:
             self.workspace: Workspace = earlier.workspace
-            self.workspace.stored.replace(blank)
+            self.workspace.stored.reset(blank)
         else:
             self.workspace = Workspace(blank, Settings(), longest_unrolled=_LONGEST_UNROLLED * (room.horizon > 1))
         places = new_places(analysis, room, self.workspace.job.data)
         run_placement()(places.address)
         answer: Any = Answer(dict(answer=qp.n + qp.m + len(FIGURES), variable=qp.n), mapping=new_mapping(places))
-        self._step: Any = Step(job=self.workspace.job, answer=answer, stale=NEW_A | NEW_P)
-        self._run, self._addresses = (
-            self.workspace.bind(stacked_task()(), self._step.address),
-            memoryview(self._step.qp),
-        )
+        step: Any = StackedStep(job=self.workspace.job, answer=answer, stale=NEW_A | NEW_P)
+        self._step, self._run = step, self.workspace.bind(stacked_task()(), step.address)
+        self._addresses = step.qp.data
         self.answer, self.flat = answer.values, np.empty(self.workspace.flat_size)
-        self._matrices: object = qp.matrices
+        self._matrices: Matrices | None = qp.matrices
         self.owner: Callable[[], object] = lambda: None
         self.is_kept = False
         """Whether its owner has solved more than once, and so is likely to come again."""
@@ -104,7 +106,7 @@ class Plan:
         workspace = self.workspace
         if workspace.settings is not settings:
             workspace.limit_by(settings)
-        self._addresses[0], self._addresses[1] = qp.addresses
+        self._addresses[0], self._addresses[1] = qp.matrices.address, qp.address
         if self._matrices is not qp.matrices:
             command, self._matrices = command | READS_MATRICES, None
         status = self._run(BEGIN | command, self.flat)
@@ -117,7 +119,7 @@ class Plan:
 
     def judge(self, qp: StackedQp) -> None:
         """Work out the figures of the last answer again, for a QP with other bounds."""
-        self._addresses[0], self._addresses[1] = qp.addresses
+        self._addresses[0], self._addresses[1] = qp.matrices.address, qp.address
         self._run(JUDGE, self.flat)
 
     def resembles_last_qp(self) -> bool:

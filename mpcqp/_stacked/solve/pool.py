@@ -31,6 +31,9 @@ def forget(plan: Plan) -> None:
 
 
 def remember(plan: Plan) -> None:
+    with suppress(IndexError):
+        if _PLANS[0] is plan:
+            return
     forget(plan)
     _PLANS.appendleft(plan)
     total = 0

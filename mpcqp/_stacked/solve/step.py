@@ -6,12 +6,12 @@ from ..._jit.record import Record, record_at, shape
 from ..._jit.views import Ints
 from ..._methods.codes import INFEASIBLE, RUNNING, UNBOUNDED
 from ..._solver.job import Job
+from ..arrays import attach
 from ..map.answer import Answer, judge, read_multipliers, read_variables
 from ..map.cost import map_cost
 from ..map.dynamics import map_dynamics
 from ..map.places import Places, assign_places
 from ..map.vectors import IN_CONFLICT, MAPPED, OUTGROWN, map_vectors
-from ..qp import attach
 from ..recognise.analysis import Analysis, analyse
 from ..recognise.terms import NEW_A, NEW_P, NOT_COVERED, Terms, clear, take_matrices
 
@@ -22,18 +22,18 @@ commands then carry it on. A stranger is a QP that the plan was not made for. JU
 _START_BITS = BEGIN - 1
 
 
-class Step(Record):
+class StackedStep(Record):
     job: Job
     answer: Answer
     qp: Ints = shape(2)  # the addresses of its two arrays
     stale: int  # which of NEW_A and NEW_P the fields do not have yet
 
 
-_step_at, _analysis_at, _terms_at, _places_at = map(record_at, (Step, Analysis, Terms, Places))
+_step_at, _analysis_at, _terms_at, _places_at = map(record_at, (StackedStep, Analysis, Terms, Places))
 
 
 @inline
-def _prepare(step: Step, command: int) -> int:
+def _prepare(step: StackedStep, command: int) -> int:
     mapping = step.answer.mapping
     terms = mapping.places.terms
     news = take_matrices(terms) if command & READS_MATRICES else 0
@@ -49,7 +49,7 @@ def _prepare(step: Step, command: int) -> int:
 
 
 @kernel
-def solve_stacked(step: Step, command: int) -> None:
+def solve_stacked(step: StackedStep, command: int) -> None:
     job, answer, flat, verdict = step.job, step.answer, step.job.flat.values, MAPPED
     attach(answer.mapping.places.terms.given, step.qp[0], step.qp[1])
     if command & BEGIN:

@@ -17,8 +17,7 @@ def solve_within(
     qp: StackedQp, proof: np.ndarray, absolute: float, relative: float, solve: Callable[[StackedQp], np.ndarray | None]
 ) -> bool:
     """`solve` returns a proof if a QP is infeasible. Returns whether the last one that it was given is not."""
-    given, loose, amount = qp.parts(qp.values), qp.copy(), 0.0
-    l, u, y = given["l"], given["u"], proof
+    (_, l, u), loose, amount, y = qp.vectors, StackedQp(qp.matrices, *qp.vectors), 0.0, proof
     # OSQP's tolerance grows with the largest entry of A z, which is no less than this.
     tolerance, is_equality = absolute + relative * abs(np.clip(0, l, u)).max(), l == u
     while True:
@@ -30,12 +29,12 @@ def solve_within(
         if not shortfall < tolerance * abs(y[gives]).sum() or not gives.any():
             gives = is_pressed
         amount = min(max(2 * shortfall / abs(y[gives]).sum(), 2 * amount, _LEAST_SHARE * tolerance), tolerance)
-        moved, before = loose.parts(loose.values), loose.values.copy()
-        for name, sign in (("l", -1), ("u", 1)):
+        before = loose.values.copy()
+        for sign, given, moved in zip((-1, 1), (l, u), loose.vectors[1:], strict=True):
             # An equality stays one: it moves as a whole, and keeps the direction in which it moved first.
-            direction = np.where(is_equality & (moved[name] != given[name]), moved[name] - given[name], y)
             rows = gives & (is_equality | (sign * y > 0))
-            moved[name][rows] = given[name][rows] + amount * np.sign(direction[rows])
+            so_far = moved[rows] - given[rows]
+            moved[rows] = given[rows] + amount * np.sign(np.where(so_far, so_far, y[rows]))
         if np.array_equal(before, loose.values):
             return False
         if (found := solve(loose)) is None:
