@@ -10,7 +10,7 @@ from .record import Record, record_at
 from .views import ints_at
 
 _HEADER_SIZE = object.__basicsize__
-_CONTIGUOUS_AND_ALIGNED, _LOW_HALF = 0x101, (1 << 32) - 1
+_CONTIGUOUS_AND_ALIGNED, _LOW_HALF, _THREE_BYTES = 0x101, (1 << 32) - 1, (1 << 24) - 1
 
 
 def _python_function(name: str, result: ir.Type) -> Any:
@@ -65,13 +65,20 @@ _array_at = record_at(_Array)
 
 
 @inline
+def _is_same_dtype(given: int, wanted: int) -> bool:
+    """An unpickled array has a dtype of its own. Each starts with its scalar class, kind, type and byte order."""
+    first, second = ints_at(given + _HEADER_SIZE, 2), ints_at(wanted + _HEADER_SIZE, 2)
+    return bool(first[0] == second[0] and (first[1] ^ second[1]) & _THREE_BYTES == 0)
+
+
+@inline
 def data_if_alike(value: int, example: int) -> int:
     """Where an object's numbers are, if it is a contiguous array of the example's class, type and shape. Else 0."""
     if ints_at(value + _HEADER_SIZE - 8, 1)[0] != ints_at(example + _HEADER_SIZE - 8, 1)[0]:
         return 0
     given, wanted = _array_at(value + _HEADER_SIZE), _array_at(example + _HEADER_SIZE)
     ndim, is_plain = given.ndim & _LOW_HALF, given.flags & _CONTIGUOUS_AND_ALIGNED == _CONTIGUOUS_AND_ALIGNED
-    is_alike = is_plain and given.dtype == wanted.dtype and ndim == wanted.ndim & _LOW_HALF
+    is_alike = is_plain and _is_same_dtype(given.dtype, wanted.dtype) and ndim == wanted.ndim & _LOW_HALF
     for axis in range(ndim if is_alike else 0):
         is_alike &= ints_at(given.shape, ndim)[axis] == ints_at(wanted.shape, ndim)[axis]
     return given.data if is_alike else 0

@@ -58,6 +58,7 @@ def shape(*axes: str | int) -> Any:
 
 
 _LINE = CACHE_LINE // 8  # in words
+_NOWHERE = np.empty(0)  # a view that is not given, for a kernel to set
 _INT, _FLOAT = np.dtype(np.int64), np.dtype(np.float64)
 
 
@@ -131,7 +132,7 @@ class Record:
                 value = values[name] = ndarray(sizes, dtype, block, offset)
                 words.append(start := address + offset)
             else:
-                value = values.get(name, 0)
+                value = values.get(name, _NOWHERE if rank == 1 else 0)
                 words.append(start := address_of(value) if rank else getattr(value, "address", value))
             if rank > 1:
                 words += value.strides[: rank - 1]

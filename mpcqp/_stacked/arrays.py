@@ -10,16 +10,18 @@ import numpy as np
 
 from .._jit.cache import entry_point
 from .._jit.kernel import inline
+from .._jit.objects import data_if_alike
 from .._jit.record import Record
 from .._jit.views import Floats, Ints, floats_at, ints_at
+from .._linalg.copy import copy_floats
 from .._problem.fields import INFINITE
 
-VALID, INVALID, MAYBE_CONCAVE = range(3)
+VALID, INVALID, MAYBE_CONCAVE, UNLIKE = range(4)
 
 
 class Arrays(Record):
-    """A kernel's view of the two arrays."""
-
+    n: int
+    m: int
     P_start: Ints
     A_start: Ints
     P_row: Ints
@@ -34,7 +36,7 @@ class Arrays(Record):
 @inline
 def attach(arrays: Arrays, pattern: int, values: int) -> None:
     n, m = ints_at(pattern, 2)[0], ints_at(pattern, 2)[1]
-    starts = ints_at(pattern, 2 * n + 4)
+    arrays.n, arrays.m, starts = n, m, ints_at(pattern, 2 * n + 4)
     in_P, in_A = starts[n + 2], starts[2 * n + 3]
     rows, numbers = ints_at(pattern, 2 * n + 4 + in_P + in_A)[2 * n + 4 :], floats_at(values, n + 2 * m + in_P + in_A)
     arrays.P_start, arrays.A_start, arrays.P_row, arrays.A_row = starts[2:], starts[n + 3 :], rows, rows[in_P:]
@@ -42,17 +44,35 @@ def attach(arrays: Arrays, pattern: int, values: int) -> None:
     arrays.P_value, arrays.A_value = numbers[n + 2 * m :], numbers[n + 2 * m + in_P :]
 
 
-@entry_point("int64(int64[::1], float64[::1])", nogil=False)
-def inspect_vectors(pattern: np.ndarray, values: np.ndarray) -> int:
-    """Also makes huge bounds infinite."""
-    n, m, is_valid = pattern[0], pattern[1], True
-    q, l, u = values[:n], values[n : n + m], values[n + m :]
+@inline
+def _source(vector: int, example: int, own: int) -> int:
+    return data_if_alike(vector, example) if vector else own
+
+
+@entry_point("int64(int64, int64, int64, int64, int64, int64, int64)", nogil=False)
+def write_vectors(pattern: int, values: int, q: int, l: int, u: int, like_q: int, like_l: int) -> int:
+    """Copy three Python objects into `values`, if they are valid and exactly like the examples. 0 keeps a vector.
+
+    Huge bounds become infinite. In Python, checking all that would take as long as a small solve.
+    """
+    n, m, is_valid = ints_at(pattern, 2)[0], ints_at(pattern, 2)[1], True
+    q, l, u = _source(q, like_q, values), _source(l, like_l, values + 8 * n), _source(u, like_l, values + 8 * (n + m))
+    if not (q and l and u):
+        return UNLIKE
+    slope, low, high, own = floats_at(q, n), floats_at(l, m), floats_at(u, m), floats_at(values, n + 2 * m)
     for j in range(n):
-        is_valid &= abs(q[j]) < math.inf
+        is_valid &= abs(slope[j]) < math.inf
     for i in range(m):
-        is_valid &= (l[i] <= u[i]) & (l[i] < INFINITE) & (u[i] > -INFINITE)
-        l[i], u[i] = l[i] if l[i] > -INFINITE else -math.inf, u[i] if u[i] < INFINITE else math.inf
-    return VALID if is_valid else INVALID
+        is_valid &= (low[i] <= high[i]) & (low[i] < INFINITE) & (high[i] > -INFINITE)
+    if not is_valid:
+        return INVALID
+    copy_floats(own, slope, n)
+    for i in range(m):
+        own[n + i], own[n + m + i] = (
+            low[i] if low[i] > -INFINITE else -math.inf,
+            high[i] if high[i] < INFINITE else math.inf,
+        )
+    return VALID
 
 
 @entry_point("int64(int64[::1], float64[::1], float64[::1])", nogil=False)

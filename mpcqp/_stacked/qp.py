@@ -2,16 +2,17 @@
 
 from __future__ import annotations
 
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
-from numpy import asarray, concatenate  # looking them up in numpy takes as long as a small copy
+from numpy import asarray, concatenate, empty  # looking them up in numpy takes as long as a small copy
 
 from .._jit.record import address_of
-from .._problem.arrays import real_array
+from .._problem.arrays import is_finite, real_array
 from .._problem.fields import INFINITE
-from .arrays import INVALID, MAYBE_CONCAVE, inspect_matrices, inspect_vectors
+from .arrays import INVALID, MAYBE_CONCAVE, VALID, inspect_matrices, write_vectors
 from .convexity import is_convex
 
 _FLOAT = np.dtype(np.float64)
@@ -23,7 +24,7 @@ class NotConvexError(ValueError):
 
 def checked_vector(name: str, value: Any, size: int) -> np.ndarray:
     array = asarray(value)
-    if array.dtype is not _FLOAT:
+    if array.dtype != _FLOAT:
         array = real_array(name, value)
     if array.shape != (size,):
         if array.size != size or sum(length > 1 for length in array.shape) > 1:
@@ -35,11 +36,13 @@ def checked_vector(name: str, value: Any, size: int) -> np.ndarray:
 class Matrices:
     """P and A. They are valid, and do not change."""
 
-    def __init__(self, pattern: np.ndarray, entries: np.ndarray) -> None:
+    def __init__(self, pattern: np.ndarray, entries: np.ndarray, is_P_known: bool = False) -> None:
         self.pattern, self.entries, self.address = pattern, entries, address_of(pattern)
         n, self.m = pattern[:2].tolist()
         self.n, self.in_P = n, pattern.item(n + 2)
         self._starts, self._rows = pattern[2 : n + 3], pattern[2 * n + 4 :][: self.in_P]  # of P
+        if is_P_known and is_finite(entries):
+            return
         verdict = inspect_matrices()(pattern, entries, np.zeros(n))
         if verdict == INVALID:
             for name, own in dict(P=entries[: self.in_P], A=entries[self.in_P :]).items():
@@ -70,7 +73,7 @@ class Matrices:
                     raise ValueError(f"{name}x_idx must hold whole numbers from 0 to {len(own) - 1}")
                 own[chosen.astype(int)] = checked_vector(f"{name}x", values, chosen.size)
             entries[places] = own
-        return Matrices(self.pattern, entries)
+        return Matrices(self.pattern, entries, "P" not in changes)
 
 
 _latest: list[Any] = [((), None)]
@@ -109,20 +112,20 @@ def _complaint(q: np.ndarray, l: np.ndarray, u: np.ndarray) -> str:
     return f"l must not exceed u, but l[{index}] is {l[index]} and u[{index}] is {u[index]}"
 
 
+@lru_cache(maxsize=64)
+def _example(size: int) -> np.ndarray:
+    return np.broadcast_to(0.0, size)
+
+
 class StackedQp:
     """It is always valid: a refused update changes nothing."""
 
     def __init__(self, matrices: Matrices, q: Any, l: Any, u: Any) -> None:
-        self.n, self.m = matrices.n, matrices.m
-        self._take(matrices, q, l, u)
-
-    def _take(self, matrices: Matrices, q: Any, l: Any, u: Any) -> None:
-        n, m = self.n, self.m
-        vectors = checked_vector("q", q, n), checked_vector("l", l, m), checked_vector("u", u, m)
-        values = concatenate((*vectors, matrices.entries))
-        if inspect_vectors()(matrices.pattern, values) == INVALID:
-            raise ValueError(_complaint(*vectors))
-        self.matrices, self.values, self.address = matrices, values, address_of(values)
+        n, m = self.n, self.m = matrices.n, matrices.m
+        self.matrices, self.values = matrices, empty(n + 2 * m + len(matrices.entries))
+        self.values[n + 2 * m :], self.address = matrices.entries, address_of(self.values)
+        self._examples, self._write = (_example(n), _example(m)), write_vectors()
+        self.update(q, l, u, {})
 
     @property
     def vectors(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -132,5 +135,13 @@ class StackedQp:
 
     def update(self, q: Any, l: Any, u: Any, entries: dict[str, tuple[Any, Any]]) -> None:
         """None keeps a vector. For `entries`, see `Matrices.changed`."""
-        (own_q, own_l, own_u), matrices = self.vectors, self.matrices.changed(entries) if entries else self.matrices
-        self._take(matrices, own_q if q is None else q, own_l if l is None else l, own_u if u is None else u)
+        matrices, (like_q, like_l) = self.matrices.changed(entries) if entries else self.matrices, self._examples
+        objects = q is not None and id(q), l is not None and id(l), u is not None and id(u)
+        verdict = self._write(matrices.address, self.address, *objects, id(like_q), id(like_l))
+        if verdict != VALID:
+            given = zip("qlu", (q, l, u), self.vectors, strict=True)
+            vectors = [own if new is None else checked_vector(name, new, len(own)) + 0.0 for name, new, own in given]
+            if self._write(matrices.address, self.address, *map(id, vectors), id(like_q), id(like_l)) != VALID:
+                raise ValueError(_complaint(*vectors))
+        if entries:
+            self.matrices, self.values[self.n + 2 * self.m :] = matrices, matrices.entries

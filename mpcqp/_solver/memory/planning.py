@@ -18,7 +18,7 @@ _LONGEST_ROOT = 40
 _LEAST_GAIN, _LEAST_GAIN_ON_WORKQUEUE = 12e-6, 45e-6  # seconds an iteration, for threads to be worth waking
 _BLOCK_COST = 1.0 if AVX512 else 0.7  # a block of four lanes, beside one of eight
 # The dual method's responses and Gram matrix should fit a second-level cache of a megabyte or two.
-_MOST_CANDIDATES, _MOST_DUAL_INPUTS = 256, 1024
+_MOST_CANDIDATES, MOST_DUAL_INPUTS = 256, 1024
 _INTERIOR_ITERATIONS = 10  # of the cost model's, for a whole solve of a published plant
 _ITERATION_SECONDS = 2e-6  # what each takes whatever its size
 _ROW_SECONDS = 45e-9  # and for the slacks of a Vec of rows
@@ -102,7 +102,7 @@ def plan(sizes: Sizes, settings: Settings) -> Plan:
 
 def dual_limits(sizes: Sizes, settings: Settings, chosen: Plan, rows: int | None) -> tuple[int, int]:
     """How many candidates the dual method has room for, and the multiply-adds of Vecs that it may spend on a solve."""
-    if settings.engine == "tree" or settings.method == "active_set" or sizes.horizon * sizes.nu > _MOST_DUAL_INPUTS:
+    if settings.engine == "tree" or settings.method == "active_set" or sizes.horizon * sizes.nu > MOST_DUAL_INPUTS:
         return 0, 0
     all_rows = sizes.horizon * (sizes.nx + sizes.nu + sizes.ng) + sizes.nf
     iteration = chosen.seconds_per_iteration + _ITERATION_SECONDS + _ROW_SECONDS * all_rows / LANES

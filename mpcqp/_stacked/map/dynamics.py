@@ -57,10 +57,11 @@ def _eliminate(system: Floats2, count: int, nz: int) -> float:
         best = i
         for k in range(i + 1, count):
             best = k if abs(system[k, nz + i]) > abs(system[best, nz + i]) else best
-        pivot = system[best, nz + i]
+        pivot, inverse = system[best, nz + i], 1.0 / system[best, nz + i]
         least = min(least, abs(pivot) if pivot == pivot else 0.0)
         for j in range(0 if best == i and pivot == 1.0 else width):
-            system[best, j], system[i, j] = system[i, j], system[best, j] / pivot
+            system[best, j], system[i, j] = system[i, j], system[best, j] * inverse
+        system[i, nz + i] = 1.0
         for k in range(count):
             factor = system[k, nz + i]
             for j in range(width if factor != 0.0 and k != i else 0):

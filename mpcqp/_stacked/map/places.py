@@ -61,7 +61,8 @@ class Places(Record):
 def new_places(analysis: Any, sizes: Sizes, data: ProblemData) -> Places:
     (N, nx, nu, ng, nf), terms = sizes, analysis.terms
     lengths = dict(stage=N + 3, x=nx, u=nu, z=nx + nu, g=max(ng, nf), wide=max(sizes[1:]), entry=terms.read("entries"))
-    lengths |= dict(variable=terms.n, row=terms.m, item=terms.n + terms.m, defined=min(terms.n, terms.m))
+    n, m = terms.read("n"), terms.read("m")
+    lengths |= dict(variable=n, row=m, item=n + m, defined=min(n, m))
     parts = dict(analysis=analysis, terms=terms, roles=analysis.roles, data=data, birth=analysis.levels.birth)
     places = Places(lengths, **parts, **sizes._asdict())
     places.lengths = lengths

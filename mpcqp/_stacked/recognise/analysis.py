@@ -1,9 +1,9 @@
 """The whole analysis, from the graph to the sizes of the stages and the place of each limit."""
 
 import math
+from functools import cache
 
-import numpy as np
-
+from ..._jit.blueprint import Blueprint
 from ..._jit.iteration import leading
 from ..._jit.kernel import inline, kernel
 from ..._jit.record import Record, shape
@@ -34,6 +34,7 @@ from .terms import Terms, build_graph, fill, sort_by_key, take_matrices, uses_of
 
 ON_INPUT, ON_STATE, MIXED, TERMINAL, ON_CONSTANTS, MERGED = range(6)
 """Where a limit goes. A MERGED one shares the place of an earlier row that bounds the same form."""
+_BLUEPRINT_SIZES = 64, 256  # variables, with two rows and sixteen entries for each
 
 
 class Analysis(Record):
@@ -57,16 +58,27 @@ class Analysis(Record):
     inverse_size: int  # the squares of those counts, added up
 
 
-def new_analysis(n: int, m: int, in_P: int, in_A: int, earlier_entries: int) -> Analysis:
-    """With room for so many entries in P and A, and for those of an earlier graph."""
-    entries = in_A + 2 * in_P + earlier_entries
-    count = m + in_P + earlier_entries // 2
+def _new_records(n: int, m: int, entries: int) -> Analysis:
+    count = m + entries // 2
     lengths = dict(variable=n + 2, row=m, term=count + 2, entry=entries, value=entries + n, length=n + count + 2)
     lengths |= dict(stage=2 * n + count + 8, pivot=min(m, n, MOST_BORN) + 1, born=min(n, MOST_BORN))
-    terms = Terms(lengths, n=n, m=m, given=Arrays(**dict.fromkeys(Arrays._type.fields, np.empty(0))))
+    terms = Terms(lengths, given=Arrays())
     roles = Roles(lengths, terms=terms)
     levels = Levels(lengths, terms=terms, roles=roles)
     return Analysis(lengths, terms=terms, roles=roles, levels=levels, pivots=Pivots(lengths, levels=levels))
+
+
+@cache
+def _blueprint(size: int) -> Blueprint[Analysis]:
+    return Blueprint(_new_records(size, 2 * size, 16 * size))
+
+
+def new_analysis(n: int, m: int, entries: int) -> Analysis:
+    """With room for a graph of so many entries. For a small QP, building the records would take longest."""
+    for size in _BLUEPRINT_SIZES:
+        if max(n, m / 2, entries / 16) <= size:
+            return _blueprint(size).build()
+    return _new_records(n, m, entries)
 
 
 @kernel

@@ -112,8 +112,8 @@ def _include(terms: Terms, is_of_A: bool, i: int, j: int) -> None:
 @kernel
 def build_graph(terms: Terms, earlier: Terms) -> None:
     """Of the given QP, and of all that an `earlier` graph covers. That may be `terms` itself, which is still empty."""
-    given, n, m, has_earlier = terms.given, terms.n, terms.m, earlier.address != terms.address
-    terms.count = m
+    given, n, m, has_earlier = terms.given, terms.given.n, terms.given.m, earlier.address != terms.address
+    terms.n, terms.m, terms.count = n, m, m
     fill(terms.in_row, m, -1)
     fill(terms.in_column, n, -1)
     for j in range(n):

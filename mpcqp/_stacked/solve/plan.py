@@ -15,9 +15,10 @@ from ..._problem.fields import FIELDS, Sizes, structure_of
 from ..._problem.problem import Problem, from_parts
 from ..._problem.validation import check_memory, memory_needed
 from ..._solver.compile import precompile_solver
+from ..._solver.memory.planning import MOST_DUAL_INPUTS
 from ..._solver.memory.workspace import Workspace
 from ..._solver.settings import Settings
-from ..arrays import inspect_matrices, inspect_vectors
+from ..arrays import inspect_matrices, write_vectors
 from ..map.answer import FIGURES, Answer
 from ..map.places import new_places
 from ..map.vectors import OUTGROWN, new_mapping
@@ -31,6 +32,7 @@ _STAGED = frozenset(name for name, field in FIELDS.items() if field.staged)
 _PENALTIES = frozenset(name for name, field in FIELDS.items() if field.kind == "penalty")
 # In multiply-adds of Vecs: generating so much code for a size takes about 0.1 s, which a first solve has to wait for.
 _LONGEST_UNROLLED = 260
+_DENSE_STEP = 8  # variables or rows: a few steps of a window that grows
 
 
 class TooLargeError(ValueError):
@@ -45,7 +47,7 @@ class TooLargeError(ValueError):
 def precompile_stacked() -> None:
     """All at once, so that no later QP waits for a part that the first did not need."""
     precompile_solver()
-    for entry_point in (inspect_vectors, inspect_matrices, run_analysis, run_placement, stacked_task):
+    for entry_point in (write_vectors, inspect_matrices, run_analysis, run_placement, stacked_task):
         entry_point()
 
 
@@ -62,7 +64,7 @@ def _room_for(sizes: Sizes, last: Sizes | None) -> Sizes:
     if last is None or last == sizes:
         return sizes
     if sizes.horizon == last.horizon == 1:
-        return sizes._replace(nu=sizes.nu + -sizes.nu % LANES, ng=sizes.ng + -sizes.ng % LANES)
+        return sizes._replace(nu=sizes.nu + -sizes.nu % _DENSE_STEP, ng=sizes.ng + -sizes.ng % _DENSE_STEP)
     return sizes._replace(horizon=sizes.horizon + -(sizes.horizon + 1) % LANES) if sizes[1:] == last[1:] else sizes
 
 
@@ -75,8 +77,8 @@ class Plan:
     def __init__(self, qp: StackedQp, earlier: Plan | None) -> None:
         """It will also cover what an `earlier` plan does, and takes over that one's workspace if it fits."""
         precompile_stacked()
-        in_P, in_A = qp.matrices.in_P, len(qp.matrices.entries) - qp.matrices.in_P
-        analysis: Any = new_analysis(qp.n, qp.m, in_P, in_A, earlier.terms.read("entries") if earlier else 0)
+        entries = len(qp.matrices.entries) + qp.matrices.in_P + (earlier.terms.read("entries") if earlier else 0)
+        analysis: Any = new_analysis(qp.n, qp.m, entries)
         self.terms, self.shape, self.lock = analysis.terms, (qp.n, qp.m), threading.Lock()
         is_narrow = run_analysis()(analysis.address, (earlier or self).terms.address, qp.matrices.address, qp.address)
         self.sizes = sizes = Sizes(*map(analysis.read, Sizes._fields))
@@ -88,7 +90,9 @@ class Plan:
             self.workspace: Workspace = earlier.workspace
             self.workspace.stored.reset(blank)
         else:
-            self.workspace = Workspace(blank, Settings(), longest_unrolled=_LONGEST_UNROLLED * (room.horizon > 1))
+            # The dual method ends most warm solves where it can run, and it has no use for threads.
+            settings = Settings(threads=1 if room.horizon * room.nu <= MOST_DUAL_INPUTS else None)
+            self.workspace = Workspace(blank, settings, longest_unrolled=_LONGEST_UNROLLED * (room.horizon > 1))
         places = new_places(analysis, room, self.workspace.job.data)
         run_placement()(places.address)
         answer: Any = Answer(dict(answer=qp.n + qp.m + len(FIGURES), variable=qp.n), mapping=new_mapping(places))

@@ -1,7 +1,7 @@
 """A QP that is infeasible by less than the caller's tolerance counts as solved, within that tolerance.
 
-A proof of infeasibility names the bounds that conflict, and says how far they must give at least. Those are moved
-twice as far, and no others, until there is a solution or the tolerance is used up.
+A proof of infeasibility names the bounds that conflict, and says how far they must give at least. Only those are
+moved, until there is a solution or the tolerance is used up.
 """
 
 from collections.abc import Callable
@@ -11,32 +11,34 @@ import numpy as np
 from ..qp import StackedQp
 
 _LEAST_SHARE = 2.0**-10  # of the tolerance, to move by. Less would leave a sliver that is as hard as the conflict.
+_MOST_ROUNDS = 20  # ten double that share up to the whole, and as many again may name other rows
+
+
+def _shortfall(qp: StackedQp, y: np.ndarray) -> float:
+    """The sum of |y| times how far each row would have to give."""
+    _, l, u = qp.vectors
+    return float(-y[y != 0] @ np.where(y > 0, u, l)[y != 0])
 
 
 def solve_within(
-    qp: StackedQp, proof: np.ndarray, absolute: float, relative: float, solve: Callable[[StackedQp], np.ndarray | None]
+    qp: StackedQp, y: np.ndarray, absolute: float, relative: float, solve: Callable[[StackedQp], np.ndarray | None]
 ) -> bool:
-    """`solve` returns a proof if a QP is infeasible. Returns whether the last one that it was given is not."""
-    (_, l, u), loose, amount, y = qp.vectors, StackedQp(qp.matrices, *qp.vectors), 0.0, proof
+    """`y` proves `qp` infeasible, and `solve` returns such a proof or None. Returns whether it found none at last."""
+    (_, l, u), loose, amount = qp.vectors, StackedQp(qp.matrices, *qp.vectors), 0.0
+    _, low, high = loose.vectors
     # OSQP's tolerance grows with the largest entry of A z, which is no less than this.
     tolerance, is_equality = absolute + relative * abs(np.clip(0, l, u)).max(), l == u
-    while True:
-        is_pressed = y != 0
-        shortfall = -y[is_pressed] @ np.where(y > 0, u, l)[is_pressed]
+    for _ in range(_MOST_ROUNDS):
+        shortfall, on_equalities, on_others = _shortfall(qp, y), y * is_equality, y * ~is_equality
         if not shortfall < tolerance * abs(y).sum():
-            return False
-        gives = is_pressed & ~is_equality
-        if not shortfall < tolerance * abs(y[gives]).sum() or not gives.any():
-            gives = is_pressed
-        amount = min(max(2 * shortfall / abs(y[gives]).sum(), 2 * amount, _LEAST_SHARE * tolerance), tolerance)
-        before = loose.values.copy()
-        for sign, given, moved in zip((-1, 1), (l, u), loose.vectors[1:], strict=True):
-            # An equality stays one: it moves as a whole, and keeps the direction in which it moved first.
-            rows = gives & (is_equality | (sign * y > 0))
-            so_far = moved[rows] - given[rows]
-            moved[rows] = given[rows] + amount * np.sign(np.where(so_far, so_far, y[rows]))
-        if np.array_equal(before, loose.values):
-            return False
-        if (found := solve(loose)) is None:
+            break
+        if on_others.any():  # inequalities give first, and twice as far as they must
+            amount = min(max(2 * shortfall / abs(on_others).sum(), 2 * amount, _LEAST_SHARE * tolerance), tolerance)
+            low[on_others < 0], high[on_others > 0] = l[on_others < 0] - amount, u[on_others > 0] + amount
+        if (rest := _shortfall(loose, y)) > 0 and on_equalities.any():  # an equality stays one, and moves as a whole
+            moved = low + np.sign(on_equalities) * rest / abs(on_equalities).sum()
+            low[is_equality] = high[is_equality] = moved.clip(l - tolerance, u + tolerance)[is_equality]
+        if (proof := solve(loose)) is None:
             return True
-        y = found
+        y = proof
+    return False
