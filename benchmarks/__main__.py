@@ -12,7 +12,7 @@ from llvmlite.binding import get_host_cpu_name
 
 import mpcqp
 
-from . import cold, controllers, engines, exported, kernels, loops, overheads, plants, training
+from . import cold, controllers, engines, exported, kernels, loops, overheads, plants, stacked, training
 from .harness import Report
 from .soak.run import soak
 
@@ -22,6 +22,7 @@ PARTS = {
     "growth": cold.growth,
     "loops": loops.closed_loops,
     "plants": plants.published_plants,
+    "drop-in": stacked.drop_in,
     "calls": controllers.calls,
     "blocking": controllers.blocking,
     "engines": engines.wall_time,

@@ -80,7 +80,7 @@ def _eliminate_inputs(serial: Serial, t: int, weight: Floats, M: Vecs2, gains: V
         for v in range(z_width - 1, -1, -1):
             gain = M[nx + j, v] * inverse
             gains[j, v] = where(lane_numbers() < nx + j - LANES * v, gain, 0.0)
-            for i in range(j - 1, -1, -1):
+            for i in range(j - 1, max(LANES * v - nx, 0) - 1, -1):  # the lower triangle
                 M[nx + i, v] += G[j, i] * gain
 
 

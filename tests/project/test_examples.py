@@ -22,6 +22,7 @@ CLAIMS = dict(
     learning=lambda v: np.allclose(v["learnt"], v["hidden"], rtol=0.1),
     nonlinear=lambda v: abs(v["states"][-1]).max() < 1e-2,
     export=lambda v: np.allclose(v["log"][:, 2:], v["inputs"], atol=1e-9) and abs(v["log"][-1]).max() < 0.05,
+    drop_in=lambda v: np.allclose(v["runs"]["mpcqp"][0], v["runs"]["OSQP"][0], atol=1e-2),
     versus_osqp=lambda v: np.allclose(*v["trajectories"], atol=1e-3),
 )
 

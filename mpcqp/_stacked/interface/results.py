@@ -19,6 +19,7 @@ _WORDS = {
     SolverStatus.OSQP_MAX_ITER_REACHED: "maximum iterations reached",
     SolverStatus.OSQP_TIME_LIMIT_REACHED: "run time limit reached",
 }
+_EXACT = 1e-12  # residuals this small are rounding: the solve only failed to show that the optimum is well defined
 _AS_IF_SOLVED = dict(status="solved", status_val=1, status_polish=0, rho_updates=0)
 _AS_IF_SOLVED |= dict.fromkeys(("rho_estimate", "polish_time", "primdual_int"), 0.0)  # they have no meaning here
 
@@ -29,11 +30,13 @@ def _missing(size: int) -> np.ndarray:
     return np.broadcast_to(math.nan, size)
 
 
-def _status_of(status: int, error: float, options: Options) -> SolverStatus:
+def _status_of(status: int, info: SimpleNamespace, options: Options) -> SolverStatus:
+    """Of a solve that did not pass our own test. OSQP's test is on the residuals alone."""
     if status in (INFEASIBLE, UNBOUNDED):
         return SolverStatus.OSQP_PRIMAL_INFEASIBLE if status == INFEASIBLE else SolverStatus.OSQP_DUAL_INFEASIBLE
-    if error <= min(options.absolute or math.inf, options.relative or math.inf):
-        return SolverStatus.OSQP_SOLVED_INACCURATE
+    residual = np.max([info.prim_res, info.dual_res, abs(info.duality_gap) / (1 + abs(info.obj_val))])
+    if residual <= max(options.absolute, options.relative):
+        return SolverStatus.OSQP_SOLVED if residual <= _EXACT else SolverStatus.OSQP_SOLVED_INACCURATE
     return SolverStatus.OSQP_TIME_LIMIT_REACHED if status == TIME_LIMIT else SolverStatus.OSQP_MAX_ITER_REACHED
 
 
@@ -46,7 +49,7 @@ def results_of(qp: StackedQp, status: int, answer: np.ndarray, iterations: int, 
     info.prim_res, info.dual_res, info.rel_kkt_error = primal, dual, error
     results = SimpleNamespace(x=x, y=y, prim_inf_cert=_missing(qp.m), dual_inf_cert=_missing(n), info=info)
     if status != SOLVED:
-        code = _status_of(status, error, options)
+        code = _status_of(status, info, options)
         info.status, info.status_val = _WORDS[code], int(code)
     if status in (INFEASIBLE, UNBOUNDED):
         name, proof, sign = ("prim_inf_cert", y, 1) if status == INFEASIBLE else ("dual_inf_cert", x, -1)

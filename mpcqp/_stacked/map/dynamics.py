@@ -9,7 +9,7 @@ from ..._jit.views import Floats, Floats2, Ints
 from ..._linalg.copy import copy_floats
 from ..._problem.fields import bits_of
 from ..._problem.rules import INDEX
-from ..recognise.analysis import ON_STATE
+from ..recognise.findings import ON_STATE
 from ..recognise.roles import SUM, are_parallel, find_scale, is_core, minus
 from ..recognise.terms import clear, entries_of, uses_of
 from .places import IS_VOID, Places, add_variable, defined_at, enter_stage, field_of

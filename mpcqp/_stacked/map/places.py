@@ -14,7 +14,9 @@ from ..._problem.data import ProblemData
 from ..._problem.fields import Sizes
 from ..._problem.rules import INDEX, OFFSET
 from ..._solver.flat import HEADER_SIZE
-from ..recognise.analysis import MERGED, MIXED, ON_INPUT, ON_STATE, TERMINAL, Analysis, delay, is_limit, rarest_variable
+from ..recognise.findings import MERGED, MIXED, ON_INPUT, ON_STATE, TERMINAL, Analysis
+from ..recognise.lifetimes import delay
+from ..recognise.limits import is_limit, rarest_variable
 from ..recognise.roles import DEFINED, EQUALITY, IGNORED, INPUT, SUM, Roles, minus
 from ..recognise.terms import Terms, entries_of, fill, sort_by_key
 

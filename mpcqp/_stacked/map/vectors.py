@@ -9,7 +9,7 @@ from ..._jit.record import Record, shape
 from ..._jit.views import Floats, Floats2
 from ..._problem.fields import INFINITE
 from ..._problem.rules import INDEX
-from ..recognise.analysis import can_share
+from ..recognise.limits import can_share
 from ..recognise.roles import DEFINED, EQUALITY, bounds_of_form, settle_constants
 from ..recognise.slacks import settle_slacks
 from ..recognise.terms import clear

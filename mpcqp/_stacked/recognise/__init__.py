@@ -1,1 +1,1 @@
-"""Finds the stages of a stacked QP: terms, then roles, then levels, then pivots, then sizes."""
+"""Finds the stages of a stacked QP. `analysis.py` has the steps in their order."""

@@ -23,7 +23,7 @@ from ..map.answer import FIGURES, Answer
 from ..map.places import new_places
 from ..map.vectors import OUTGROWN, new_mapping
 from ..qp import Matrices, StackedQp
-from ..recognise.analysis import new_analysis
+from ..recognise.findings import new_analysis
 from ..recognise.terms import NEW_A, NEW_P
 from .step import BEGIN, JUDGE, READS_MATRICES, StackedStep, run_analysis, run_placement, stacked_task
 
@@ -31,7 +31,7 @@ WIDEST_STAGE, MOST_ROWS = 1000, 4000  # states and inputs, and mixed rows: beyon
 _STAGED = frozenset(name for name, field in FIELDS.items() if field.staged)
 _PENALTIES = frozenset(name for name, field in FIELDS.items() if field.kind == "penalty")
 # In multiply-adds of Vecs: generating so much code for a size takes about 0.1 s, which a first solve has to wait for.
-_LONGEST_UNROLLED = 260
+_LONGEST_UNROLLED = 200
 _DENSE_STEP = 8  # variables or rows: a few steps of a window that grows
 
 
@@ -57,6 +57,14 @@ def _blank_problem(sizes: Sizes, is_soft: bool) -> tuple[Problem, int]:
     check_memory(sizes, _STAGED)
     structure = structure_of(sizes, _STAGED if is_soft else _STAGED - _PENALTIES)
     return from_parts(structure, structure.pack({}), False), memory_needed(sizes, _STAGED)
+
+
+def _new_workspace(blank: Problem) -> Workspace:
+    if blank.horizon == 1:  # one dense stage has nothing for a tree to share, or for code of its own to repeat
+        return Workspace(blank, Settings(engine="serial"), longest_unrolled=0)
+    # The dual method ends most warm solves where it can run, and it has no use for threads.
+    settings = Settings(threads=1 if blank.horizon * blank.nu <= MOST_DUAL_INPUTS else None)
+    return Workspace(blank, settings, longest_unrolled=_LONGEST_UNROLLED)
 
 
 def _room_for(sizes: Sizes, last: Sizes | None) -> Sizes:
@@ -90,9 +98,7 @@ class Plan:
             self.workspace: Workspace = earlier.workspace
             self.workspace.stored.reset(blank)
         else:
-            # The dual method ends most warm solves where it can run, and it has no use for threads.
-            settings = Settings(threads=1 if room.horizon * room.nu <= MOST_DUAL_INPUTS else None)
-            self.workspace = Workspace(blank, settings, longest_unrolled=_LONGEST_UNROLLED * (room.horizon > 1))
+            self.workspace = _new_workspace(blank)
         places = new_places(analysis, room, self.workspace.job.data)
         run_placement()(places.address)
         answer: Any = Answer(dict(answer=qp.n + qp.m + len(FIGURES), variable=qp.n), mapping=new_mapping(places))

@@ -30,7 +30,8 @@ class StackedSolver:
     """For one thread at a time."""
 
     def __init__(self, qp: StackedQp) -> None:
-        self.qp, self.plan = qp, None  # type: StackedQp, Plan | None
+        self.qp = qp
+        self.plan: Plan | None = None
 
     def _adopt(self, plan: Plan) -> None:
         self.plan, plan.owner, plan.is_kept = plan, weakref.ref(self), False

@@ -12,7 +12,8 @@ from ..map.cost import map_cost
 from ..map.dynamics import map_dynamics
 from ..map.places import Places, assign_places
 from ..map.vectors import IN_CONFLICT, MAPPED, OUTGROWN, map_vectors
-from ..recognise.analysis import Analysis, analyse
+from ..recognise.analysis import analyse
+from ..recognise.findings import Analysis
 from ..recognise.terms import NEW_A, NEW_P, NOT_COVERED, Terms, clear, take_matrices
 
 BEGIN, READS_MATRICES, IS_STRANGER, JUDGE = 16, 32, 64, 128
