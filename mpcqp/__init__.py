@@ -4,6 +4,7 @@ from ._compile import precompile
 from ._control.controller import ControlError, Controller, ControlWarning, Prediction
 from ._control.design.observer import Kalman
 from ._control.design.signals import Preview
+from ._control.plant.nonlinear.plant import NonlinearPlant
 from ._control.plant.plant import Plant
 from ._control.simulation.simulation import Simulation, simulate
 from ._problem.problem import Problem
@@ -17,6 +18,7 @@ __all__ = [
     "ControlWarning",
     "Controller",
     "Kalman",
+    "NonlinearPlant",
     "Plant",
     "Prediction",
     "Preview",

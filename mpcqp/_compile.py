@@ -10,8 +10,11 @@ def precompile() -> None:
 
     `python -m mpcqp` does the same from a shell, to fill the cache when an image is built.
     """
-    from ._stacked.solve.plan import precompile_stacked  # `import mpcqp` does without it
+    # `import mpcqp` does without these.
+    from ._control.plant.nonlinear.model import run_model
+    from ._control.step.sqp.step import sqp_task
+    from ._stacked.solve.plan import precompile_stacked
 
     precompile_stacked()
-    for entry_point in (adjoint_task, step_task, run_batch):
+    for entry_point in (adjoint_task, step_task, run_batch, run_model, sqp_task):
         entry_point()

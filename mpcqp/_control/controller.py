@@ -26,14 +26,14 @@ from .._solver.verbose import print_outcome
 from .advice import warn
 from .design.design import KEYWORDS, Changes, Design, redesign
 from .design.signals import CHANNELS, Signal, Signals, may_cross
-from .formulation.formulation import Formulation
 from .hints import ControllerKeywords, SignalKeywords, UpdateKeywords
 from .old_pickles import upgraded
-from .plant.plant import Plant
+from .plant.base import AnyPlant
 from .step.building import carry_over, new_memory
 from .step.compiled import CompiledStep
+from .step.kinds import compile_step, formulate
 from .step.records import NO_PLAN, PLAN_AGE, SAMPLE
-from .step.step import BEGIN, FALL_BACK, HAS_LAST_INPUT, MAY_MISS, step_task
+from .step.step import BEGIN, FALL_BACK, HAS_LAST_INPUT, MAY_MISS
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -78,7 +78,7 @@ class Controller:
         ½|x − x_ref|²_Q + ½|y − y_ref|²_Qy + ½|u − u_ref|²_R + ½|u − u_before|²_R_rate
         + u_price'u + u_l1'|u − u_ref|.
 
-    `A` may be a `Plant`, or a python-control or scipy.signal system. C defaults to the identity.
+    `A` may be a `Plant`, a `NonlinearPlant`, or a python-control or scipy.signal system. C defaults to the identity.
 
     Keywords, all optional but `horizon`:
         D, E, dt, continuous: as for `Plant`.
@@ -91,6 +91,7 @@ class Controller:
         CN, gN_min, gN_max: a terminal set, gN_min ≤ CN x ≤ gN_max.
         control_horizon: the input may change at so many stages. Or else blocks: it holds for so many samples each.
         observer: a `Kalman` filter. Then call `controller(y=...)`.
+        iterations: for a nonlinear plant, the most QPs in a step; by default as many as it needs to converge.
         u_last: the input before the first step; the operating point's by default.
         on_failure: "raise" a ControlError, or "fallback": warn, and go on with the last plan.
         Any setting of `Solver`.
@@ -129,13 +130,13 @@ class Controller:
         self._was_simulated = False
         self._build(design, signals, None)
 
-    def _start(self, plant: Plant) -> tuple[np.ndarray, np.ndarray]:
+    def _start(self, plant: AnyPlant) -> tuple[np.ndarray, np.ndarray]:
         x, u = self._first_estimate, self._first_u_last
         return plant.x_op if x is None else x, plant.u_op if u is None else u
 
     def _build(self, design: Design, signals: Signals, old: CompiledStep | None) -> None:
         """Formulate the QP, and carry the old memory over. Nothing is assigned before the checks have passed."""
-        formulation = Formulation(design, self._horizon, self._settings)
+        formulation = formulate(design, self._horizon, self._settings)
         problem = formulation.problem()
         self._keep_solution()
         fits = old and problem._structure.sizes == self._workspace.sizes
@@ -144,9 +145,9 @@ class Controller:
         if old and old.memory.clock[SAMPLE]:
             kept = len(formulation.places) * (formulation.places == old.formulation.places)
             carry_over(vars(old.memory), memory, design.plant.nx + kept)
-        self._step = step = CompiledStep(formulation, signals, memory, workspace.job)
-        self._run, self._is_observed = workspace.bind(step_task()(), step.record.address), bool(design.filter)
-        self._measured, self._input = step.record.measured, memory.past[0]
+        self._step = step = compile_step(formulation, signals, memory, workspace.job)
+        self._run, self._is_observed = workspace.bind(step.task.address, step.subject.address), bool(design.filter)
+        self._measured, self._input, self._is_new = step.record.measured, memory.past[0], True
 
     def _change(self, changes: Changes) -> None:
         """Redo only what the changes touch."""
@@ -158,7 +159,7 @@ class Controller:
     def update(self, **changes: Unpack[UpdateKeywords]) -> None:
         """Change the model, tuning, limits or signals. None restores a default. A refused change alters nothing.
 
-        New matrices are in continuous time if the old ones were. `A` may be a system or a `Plant` again.
+        New matrices are in continuous time if the old ones were. `A` may be a system or a plant again.
         """
         if not self._lock.acquire(False):
             raise RuntimeError(_BUSY)
@@ -179,7 +180,7 @@ class Controller:
         self._first_estimate = None if x is None else state_vector("x", x, self._step.design.plant.nx).copy()
         self._step.rewind(*self._start(self._step.design.plant))
         self._solution = self._plan = None
-        self._was_simulated = False
+        self._was_simulated, self._is_new = False, True
 
     def __call__(
         self, x: Data = None, *, y: Data = None, u_last: Data = None, **signals: Unpack[SignalKeywords]
@@ -221,6 +222,9 @@ class Controller:
                 self._run(FALL_BACK, flat)
             else:
                 self._plan = solution, self._step
+                if self._is_new:
+                    self._is_new = False
+                    self._step.review(has_failed=False)
             return self._input.copy()  # type: ignore[no-any-return]
         finally:
             self._lock.release()
@@ -261,11 +265,11 @@ class Controller:
 
     def _report_failure(self, solution: Solution) -> None:
         self._keep_solution()
-        clock = self._step.memory.clock
+        clock, reason = self._step.memory.clock, self._step.review(has_failed=True)
         if solution.status is Status.INFEASIBLE:
-            reason = describe_conflict(solution._conflict(), self._step.formulation.as_given, _REMEDIES)
-        else:
-            reason = solution.explain()
+            conflict = describe_conflict(solution._conflict(), self._step.formulation.as_given, _REMEDIES)
+            reason = f"{conflict} {reason}".rstrip()
+        reason = reason or solution.explain()
         message = f"sample {clock[SAMPLE]}: {solution.status}. {reason}"
         if self._on_failure == "raise":
             error = ControlError(message)
@@ -301,6 +305,17 @@ class Controller:
         return Prediction(*step.formulation.trajectory(solution.x, solution.u, step.record.planned_window))
 
     @property
+    def convergence(self) -> dict[str, float]:
+        """Of a nonlinear plant's last step: its "iterations", and how far its plan is from a local optimum.
+
+        "step" is the change that the last QP asked for, and "violation" what the plan misses of the true dynamics and
+        the hard limits. Both are relative to how far each signal moves.
+        """
+        if self._step.formulation.is_linear or self._solution is None:
+            raise RuntimeError("convergence is that of a step, and only for a NonlinearPlant")
+        return {name: self._step.subject.progress.read(name) for name in ("iterations", "step", "violation")}
+
+    @property
     def estimate(self) -> np.ndarray:
         """The plant's state at the last step, given its measurement. Before any step, the first estimate."""
         return self._step.memory.estimate[: self._step.design.plant.nx].copy()  # type: ignore[no-any-return]
@@ -326,6 +341,8 @@ class Controller:
 
     def feedback_gain(self) -> np.ndarray:
         """du/dx at the last step, (nu, nx), for as long as the same limits stay active."""
+        if not self._step.formulation.is_linear:
+            raise RuntimeError("feedback_gain needs a linear plant: a nonlinear step's QP lacks the model's curvature")
         x_to_z = self._step.formulation.x_to_z
         return feedback_gain(self._workspace)[:, : len(x_to_z)] @ x_to_z  # type: ignore[no-any-return]
 

@@ -47,6 +47,7 @@ class _DesignKeywords(SignalKeywords, total=False):
     control_horizon: int | None
     blocks: Sequence[int] | np.ndarray | None
     observer: Kalman | None
+    iterations: int | None
 
 
 class ControllerKeywords(_DesignKeywords, SettingsKeywords):

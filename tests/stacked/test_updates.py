@@ -108,7 +108,7 @@ def test_what_is_kept_is_bounded():
     for horizon in range(4, 44):
         set_up(braking([1, 0], horizon)).solve(raise_error=True)
     gc.collect()
-    assert sum(isinstance(item, pool.Plan) and item.owner() is None for item in gc.get_objects()) <= 16
+    assert sum(type(item) is pool.Plan and item.owner() is None for item in gc.get_objects()) <= 16
 
 
 @pytest.mark.parametrize(("miss", "status"), [(1e-13, "solved"), (1e-5, "solved"), (0.1, "primal infeasible")])

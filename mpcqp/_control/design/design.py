@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from ..plant.nonlinear.plant import EitherPlant, NonlinearPlant
 from ..plant.plant import MODEL, Plant
 from .checks import check_cost, check_dead_time, check_disturbance, check_limit_pairs, check_references
 from .observer import Filter, design_filter
@@ -37,7 +38,7 @@ def traits_of(name: str, signal: Signal, tuning: Tuning, before: Traits | None) 
 class Design(NamedTuple):
     """All that stays when the signals' values change."""
 
-    plant: Plant
+    plant: EitherPlant
     tuning: Tuning
     traits: dict[str, Traits]
     origins: dict[str, np.ndarray]
@@ -52,11 +53,24 @@ class Design(NamedTuple):
     def from_plain(cls, plain: tuple[Any, ...]) -> Design:
         plant, tuning, traits, origins, found = plain
         traits = {name: Traits(*own) for name, own in traits.items()}
-        return cls(plant, tuning, traits, origins, found and Filter(*found))
+        return cls(plant, dict.fromkeys(TUNING) | tuning, traits, origins, found and Filter(*found))
 
 
-def _changed_plant(old: Plant | None, changes: Changes, horizon: int) -> Plant:
+def _nonlinear_plant(old: EitherPlant | None, model: Changes) -> NonlinearPlant:
+    plant = model.get("A", old)
+    if extra := [name for name in model if name != "A"]:
+        raise ValueError(f"{extra[0]} has no meaning beside a NonlinearPlant, which is the whole model")
+    if not isinstance(plant, NonlinearPlant) or isinstance(old, Plant):
+        raise ValueError("A must stay linear or stay a NonlinearPlant: the other kind needs a new Controller")
+    if old and (plant.nx, plant.nu, plant.ny, len(plant.d_op)) != (old.nx, old.nu, old.ny, len(old.d_op)):
+        raise ValueError("the new plant must have the sizes of the old: other sizes need a new Controller")
+    return plant
+
+
+def _changed_plant(old: EitherPlant | None, changes: Changes, horizon: int) -> EitherPlant:
     model = {name: changes[name] for name in MODEL if name in changes}
+    if isinstance(old, NonlinearPlant) or isinstance(model.get("A"), NonlinearPlant):
+        return _nonlinear_plant(old, model)
     if old is None:
         plant = model["A"] if len(model) == 1 and isinstance(model["A"], Plant) else Plant(**model)
     else:
@@ -101,9 +115,9 @@ def redesign(old: Design | None, kept: Lookup, changes: Changes, horizon: int, s
         check_references(changed, tuning, signal, centres)
         check_limit_pairs(changed, tuning, signal, horizon, sample)
         check_cost(changed, tuning, signal("u_price"))
-        if "A" in changed:
+        if "A" in changed and isinstance(plant, Plant):
             check_dead_time(plant, tuning, horizon)
-        if "d" in changed and new["d"].given and not (old and kept("d").given):
+        if "d" in changed and new["d"].given and not (old and kept("d").given) and isinstance(plant, Plant):
             check_disturbance(plant)
 
     traits = dict(old.traits) if old else {}
@@ -111,5 +125,6 @@ def redesign(old: Design | None, kept: Lookup, changes: Changes, horizon: int, s
         traits[name] = traits_of(name, signal(name), tuning, traits.get(name))
     found = old and old.filter
     if "observer" in retuned or (old and plant is not old.plant):
-        found = tuning["observer"] and design_filter(tuning["observer"], plant, found.places if found else ())
+        places = found.places if found else ()
+        found = tuning["observer"] and design_filter(tuning["observer"], plant._linearised(), places)
     return Design(plant, tuning, traits, centres, found), new

@@ -33,7 +33,7 @@ def deviation(name: str, value: Data, size: int | None = None) -> np.ndarray:
 
 @dataclass(frozen=True, kw_only=True)
 class Kalman:
-    """The steady-state Kalman filter, as a controller's `observer`.
+    """A Kalman filter, as a controller's `observer`: the steady-state one, or for a nonlinear plant the extended one.
 
     process_noise: the standard deviation of what is added to the state at each sample; one number, or one for
         each state. By default it enters with the inputs.
@@ -63,6 +63,9 @@ class Filter(NamedTuple):
     places: tuple[int, ...]  # of the disturbances: an input's number, or nu plus an output's
     gain: np.ndarray  # from the innovation to the present estimate
     covariance: np.ndarray  # of the innovation
+    # For an extended filter, which works out its own gain: the covariances of the first estimate and of the process
+    # noise, and the variances of the measurement noise.
+    noises: tuple[np.ndarray, ...] = ()
 
 
 def disturbance_model(plant: Plant, places: Sequence[int]) -> tuple[np.ndarray, np.ndarray]:
@@ -110,7 +113,7 @@ def _steady_filter(A: np.ndarray, C: np.ndarray, process: np.ndarray, variances:
     except ValueError:
         return None
     covariance = C @ P @ C.T + np.diag(variances)
-    return Filter((), np.linalg.solve(covariance, C @ P).T, covariance)
+    return Filter((), np.linalg.solve(covariance, C @ P).T, covariance, (P, process, variances))
 
 
 def _imprints(plant: Plant, plain: Filter) -> tuple[np.ndarray, np.ndarray]:

@@ -9,7 +9,7 @@ from ..._problem.arrays import clean, real_array
 from ..._problem.fields import Field
 from ..._problem.hints import Data
 from ..._problem.validation import check_order
-from ..plant.plant import Plant
+from ..plant.base import AnyPlant
 
 SIGNALS = ("x_ref", "y_ref", "u_ref", "u_price", "d")
 LIMITED = ("u", "rate", "x", "y", "gN")
@@ -51,7 +51,7 @@ Signals = dict[str, Signal]  # by keyword
 Lookup = Callable[[str], Signal]
 
 
-def origins(plant: Plant, CN: np.ndarray) -> dict[str, np.ndarray]:
+def origins(plant: AnyPlant, CN: np.ndarray) -> dict[str, np.ndarray]:
     """Each channel's value at the operating point."""
     values = dict(x=plant.x_op, y=plant.y_op, u=plant.u_op, d=plant.d_op, rate=0 * plant.u_op, gN=CN @ plant.x_op)
     return {name: values["rate" if name == "u_price" else name.split("_")[0]] for name in CHANNELS}
@@ -79,6 +79,8 @@ def make_signal(name: str, value: Any, origin: np.ndarray, horizon: int, sample:
         return Signal((origin if field is _VECTOR else np.full(size, field.default))[None], given=False)
     if name.startswith("gN") and size == 0:
         raise ValueError(f"{name} needs CN, the rows that it bounds")
+    if name == "d" and size == 0:
+        raise ValueError("d needs a plant that has disturbances: give NonlinearPlant their number, and f(x, u, d)")
     if field is _VECTOR or isinstance(value, Preview):
         return Signal(_preview_rows(name, value, size, field), sample)
     try:

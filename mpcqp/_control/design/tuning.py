@@ -7,12 +7,13 @@ import numpy as np
 from ..._problem.arrays import clean, matrix_size, real_array, whole_number
 from ..._problem.fields import Field
 from ..._problem.validation import checked_weight
+from ..plant.base import AnyPlant
 from ..plant.plant import Plant
 from .observer import Kalman
 
 _WEIGHTS = dict(Q="nx", Qy="ny", R="nu", R_rate="nu")
 _PENALTIES = dict(x_soft_l1="nx", x_soft_l2="nx", y_soft_l1="ny", y_soft_l2="ny", u_l1="nu")
-TUNING = (*_WEIGHTS, "QN", *_PENALTIES, "CN", "control_horizon", "blocks", "observer")
+TUNING = (*_WEIGHTS, "QN", *_PENALTIES, "CN", "control_horizon", "blocks", "observer", "iterations")
 WEIGHTS_OF = dict(x_ref=("Q", "QN"), y_ref=("Qy",), u_ref=("R", "u_l1"))
 Tuning = dict[str, Any]
 
@@ -40,7 +41,7 @@ def _blocks(value: Any, horizon: int) -> tuple[int, ...]:
     return lengths
 
 
-def clean_tuning(name: str, value: Any, plant: Plant, horizon: int) -> Any:
+def clean_tuning(name: str, value: Any, plant: AnyPlant, horizon: int) -> Any:
     if name in _WEIGHTS:
         return _weight(name, value, getattr(plant, _WEIGHTS[name]), horizon)
     if name == "u_l1" and value is not None and (real_array(name, value) < 0).any():
@@ -56,7 +57,15 @@ def clean_tuning(name: str, value: Any, plant: Plant, horizon: int) -> Any:
     if name == "QN":
         if isinstance(value, str) and value != "lqr":
             raise ValueError(f'QN must be a weight or "lqr", but got {value!r}')
+        if isinstance(value, str) and not isinstance(plant, Plant):
+            raise ValueError(
+                'QN="lqr" needs a linear plant: give the weight itself, as that of an LQR at the reference'
+            )
         return value if isinstance(value, str) else _weight(name, value, plant.nx, None)
+    if name == "iterations":
+        if isinstance(plant, Plant):
+            raise ValueError("iterations counts the QPs of a NonlinearPlant's step: a linear plant needs only one")
+        return whole_number(name, value, 1)
     if name == "blocks":
         return _blocks(value, horizon)
     if name == "control_horizon":

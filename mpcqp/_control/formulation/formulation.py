@@ -22,7 +22,7 @@ from ..design.signals import SIGNALS
 from ..design.tuning import moves_of
 from ..plant.modes import at, ones_for_zeros, powers_cancel, schur_coordinates
 from ..plant.plant import Plant
-from .augmented import augment, side_by_side
+from .augmented import AugmentedPlant, augment, side_by_side
 from .cost import Cost, Term, folded, infinite_horizon, total
 from .target import Matrices, Target, steady_target
 
@@ -46,26 +46,30 @@ class Link(NamedTuple):
 
 
 class Formulation:
+    is_linear = True
+    """Or else the matrices change with each QP, so that no stages can be folded and no states rotated."""
+
     def __init__(self, design: Design, horizon: int, settings: Settings) -> None:
-        plant, tuning, traits, self.origins, found = self.design = design
-        places = found.places if found else ()
+        _, tuning, traits, self.origins, found = self.design = design
+        plant, places = self._linear_plant(), found.places if found else ()
         self.plant, self.tuning, self.traits, self.places, self.horizon = plant, tuning, traits, places, horizon
         check_memory(Sizes(horizon, plant.nx + int(plant._depths.sum()), plant.nu, 0, 0), ())
         self.moves = moves_of(tuning, horizon)
         self.sources = np.maximum.accumulate(np.arange(horizon) * self.moves)  # where each stage's input is decided
         self.blocked, self.has_previews = not self.moves.all(), any(traits[name].varies for name in SIGNALS)
         self.remembers_last = bool(self.blocked or self._limited("rate") or tuning["R_rate"].any())
-        self.model = self.given_model = augment(plant, self.remembers_last, places)  # the latter is never rotated
+        self.model = self.given_model = self._augmented()  # the latter is never rotated
         self.n = n = plant.nx + len(self.model.remembered)
         self.x_to_z, self.z_to_x = np.eye(plant.nx), np.eye(plant.nx, n)
         is_infinite = isinstance(tuning["QN"], str)
-        self.is_rotated = powers_cancel(at(plant.A, 0), horizon + _LQR_SAMPLES * is_infinite)
+        self.is_rotated = self.is_linear and powers_cancel(at(plant.A, 0), horizon + _LQR_SAMPLES * is_infinite)
         if self.is_rotated:
             to_new, to_old = schur_coordinates(at(plant.A, 0))
             self.model = self.model.in_states(to_new, to_old)
             self.x_to_z[:], self.z_to_x[:, : plant.nx] = to_new, to_old
-        self.feeds_through: Any = self.model.outputs[:, n : n + plant.nu].any(1)
-        self._lay_out_signals(len(places))
+        self.feeds_through = self._feeds_through()
+        self.estimated = self.model.outputs.shape[1] - n - plant.nu - len(plant.d_op)
+        self._lay_out_signals(self.estimated)
 
         # (z, u) as a matrix on (z, v)
         self._actual = np.eye(n + plant.nu)
@@ -79,13 +83,27 @@ class Formulation:
         self.links = self._links()
         self._check_method(settings)
         # After the last move, stages without limits decide nothing: they become part of the terminal cost.
-        only_moves = not any(link.applies[~self.moves].any() for link in self.links)
+        only_moves = self.is_linear and not any(link.applies[~self.moves].any() for link in self.links)
         self.stages = int(self.sources[-1]) + 1 if only_moves else horizon
         fields = self._cost() | self._rows() | dict(A=self.dynamics[..., :n], B=self.dynamics[..., n:])
         staged = {name: array for name, array in fields.items() if array.ndim == (2 if "soft" in name else 3)}
         self._fields = fields | {name: array[: self.stages] for name, array in staged.items()} | self._blanks()
         # Whether new A, B and E change nothing but the QP's dynamics and output rows.
-        self.takes_any_dynamics = not (found or is_infinite or self.is_rotated or self.stages < horizon)
+        self.takes_any_dynamics = self.is_linear and not (
+            found or is_infinite or self.is_rotated or self.stages < horizon
+        )
+
+    def _linear_plant(self) -> Plant:
+        return self.design.plant._linearised()
+
+    def _augmented(self) -> AugmentedPlant:
+        return augment(self.plant, self.remembers_last, self.places)
+
+    def _feeds_through(self) -> Any:
+        return self.model.outputs[:, self.n : self.n + self.plant.nu].any(1)
+
+    def _output_weight(self) -> Any:
+        return self.tuning["Qy"]
 
     def problem(self) -> Problem:
         return Problem(horizon=self.stages, **self._fields)  # type: ignore[arg-type]
@@ -145,7 +163,7 @@ class Formulation:
         u = actual[..., n:, :]
         terms = [
             Term(self.z_to_x @ np.eye(n, n + nu), tuning["Q"], references["x"]),
-            Term(self.model.outputs[:, : n + nu] @ actual, tuning["Qy"], references["y"]),
+            Term(self.model.outputs[:, : n + nu] @ actual, self._output_weight(), references["y"]),
             Term(u, tuning["R"], references["u"]),
             Term(u - np.eye(nu, n + nu, n - nu), tuning["R_rate"], 0 * references["u"]),
         ]
@@ -158,7 +176,9 @@ class Formulation:
             return infinite_horizon(stage, at(self._following, -1), at(self.drift, -1))
         seen = ~self.feeds_through
         on_x = Term(self.z_to_x, at(self.tuning["Q"], -1) if QN is None else QN, self.references["x"])
-        on_y = Term(self.model.outputs[:, :n], at(self.tuning["Qy"], -1) * np.outer(seen, seen), self.references["y"])
+        on_y = Term(
+            self.model.outputs[:, :n], at(self._output_weight(), -1) * np.outer(seen, seen), self.references["y"]
+        )
         return total([on_x, on_y], np.zeros((self.columns, n)))
 
     def _cost(self) -> dict[str, np.ndarray]:

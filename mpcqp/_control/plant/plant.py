@@ -15,6 +15,7 @@ from ..._problem.fields import Field
 from ..._problem.hints import Data, NoKeywords
 from ..._problem.keywords import refuse_unknown
 from ..._problem.validation import plant_sizes
+from .base import AnyPlant, checked_names
 from .sampling import Sampled, sample, zero_order_hold
 from .systems import default_names, is_system, read_system
 from .transfer import is_companion, realise, without_cancelled_modes
@@ -25,12 +26,11 @@ if TYPE_CHECKING:
 MODEL = ("A", "B", "C", "D", "E", "dt", "continuous")
 _KEYWORDS = (*MODEL, "delay", "x_op", "u_op", "y_op", "d_op", "inputs", "outputs", "states")
 _STAGED, _CONSTANT = Field("matrix", ("rows", "columns")), Field("matrix", ("rows", "columns"), staged=False)
-_POINT = Field("vector", ("n",), staged=False)
-_ENTRY = re.compile(r"\b((u|rate|x|y)(?:_(?:min|max|ref|price|l1|soft_l[12]))?\[)(\d+)\]")
+POINT = Field("vector", ("n",), staged=False)
 _LONGEST_DELAY = 10_000  # samples. Each is a state, and the solver's matrices are dense.
 
 
-class Plant:
+class Plant(AnyPlant):
     """x⁺ = A x + B u + E d and y = C x + D u, in deviations from a steady operating point.
 
     `A` may be a python-control or scipy.signal system, with B, C and D left out. C defaults to the identity.
@@ -51,21 +51,8 @@ class Plant:
     C: np.ndarray
     D: np.ndarray
     E: np.ndarray
-    dt: float | None
-    x_op: np.ndarray
-    u_op: np.ndarray
-    y_op: np.ndarray
-    d_op: np.ndarray
-    inputs: tuple[str, ...]
-    outputs: tuple[str, ...]
-    states: tuple[str, ...]
-    nx: int
-    nu: int
-    ny: int
-    _given: dict[str, Any]  # the keywords. A transfer function adds "realised", or "paths" if we choose its states.
-    _continuous: bool
+    # To `_given`, a transfer function adds "realised", or "paths" if we choose its states.
     _sampled: Sampled
-    _depths: np.ndarray  # how many past values of each input still matter
 
     def __init__(
         self,
@@ -106,6 +93,9 @@ class Plant:
             raise ValueError(f"dt must stay {self.dt} unless A and B change too: the plant is in discrete time")
         return plant
 
+    def _linearised(self) -> Plant:
+        return self
+
     def _for_observer(self, observed: bool) -> Plant:
         """In 1/s + 1/(s² + s), a zero cancels a pole. No observer can follow that mode, so with one it is left out."""
         unchanged = "realised" not in self._given or observed == self._given.get("observed", False)
@@ -115,23 +105,6 @@ class Plant:
     def _has_arbitrary_states(self) -> bool:
         """The states of a transfer function mean nothing to the user, unless they were given names."""
         return ("paths" in self._given or "realised" in self._given) and "states" not in self._given
-
-    def _names(self, prefix: str) -> tuple[str, ...]:
-        return dict(x=self.states, y=self.outputs, u=self.inputs, rate=self.inputs)[prefix]
-
-    def _label(self, prefix: str, index: int) -> str | int:
-        """For messages: a signal's name if it was given one, or else its number."""
-        names, defaults = self._names(prefix), (f"u[{index}]", f"x[{index}]", f"y[{index}]")
-        return index if index >= len(names) or names[index] in defaults else names[index]
-
-    @contextmanager
-    def _naming(self) -> Iterator[None]:
-        """In a ValueError, u_min[1] becomes u_min[steam]."""
-        try:
-            yield
-        except ValueError as error:
-            error.args = (_ENTRY.sub(lambda entry: f"{entry[1]}{self._label(entry[2], int(entry[3]))}]", str(error)),)
-            raise
 
     def __getstate__(self) -> dict[str, Any]:
         return self._given
@@ -166,22 +139,6 @@ class Plant:
 
     def __setattr__(self, name: str, value: Any) -> None:
         raise AttributeError(f"a Plant does not change: use Plant(plant, {name}=...) or Controller.update")
-
-    def _summary(self) -> str:
-        def count(size: int, kind: str) -> str:
-            names = getattr(self, kind)
-            named = f" ({', '.join(names)})" if names != default_names(kind, size) and size <= 6 else ""
-            return f"{size} {kind[:-1] if size == 1 else kind}{named}"
-
-        parts = [count(self.nx, "states"), count(self.nu, "inputs"), count(self.ny, "outputs")]
-        parts += [f"dt {self.dt:g}"] if self.dt else []
-        parts += [f"dead time up to {np.max(self._given['delay']):g}"] if self._depths.any() else []
-        return ", ".join(parts)
-
-    def __repr__(self) -> str:
-        points = [name for name in ("x_op", "u_op", "y_op", "d_op") if getattr(self, name).any()]
-        about = ", ".join(f"{name} {np.array2string(getattr(self, name), threshold=6)}" for name in points)
-        return f"<Plant: {self._summary()}{'; ' * bool(about)}{about}>"
 
 
 def _merged(old: dict[str, Any], changes: dict[str, Any]) -> dict[str, Any]:
@@ -258,7 +215,7 @@ def _operating_point(given: dict[str, Any], C: np.ndarray, D: np.ndarray, E: np.
     point = {}
     for name, size in dict(x_op=C.shape[1], u_op=D.shape[1], y_op=len(C), d_op=E.shape[-1]).items():
         value = real_array(name, given.get(name, 0.0))
-        point[name] = clean(name, np.full(size, value) if value.ndim == 0 else value, _POINT, (size,), 1)
+        point[name] = clean(name, np.full(size, value) if value.ndim == 0 else value, POINT, (size,), 1)
     if "x_op" in given and "y_op" not in given:
         point["y_op"] = C @ point["x_op"] + D @ point["u_op"]
     if "x_op" not in given and "C" not in given and "paths" not in given:
@@ -266,16 +223,9 @@ def _operating_point(given: dict[str, Any], C: np.ndarray, D: np.ndarray, E: np.
     return point
 
 
-def _checked_names(keyword: str, value: Any, size: int) -> tuple[str, ...]:
-    names = np.atleast_1d(np.array(value, dtype=object)).ravel().tolist()
-    if len(names) != size or not all(isinstance(name, str) and name for name in names) or len(set(names)) < size:
-        raise ValueError(f"{keyword} must be {size} different name{'s' * (size > 1)}, but got {value!r:.80}")
-    return tuple(map(str, names))
-
-
 def _all_names(given: dict[str, Any], nx: int, nu: int, ny: int) -> dict[str, tuple[str, ...]]:
     sizes = dict(states=nx, inputs=nu, outputs=ny)
-    names = {kind: _checked_names(kind, given[kind], size) for kind, size in sizes.items() if kind in given}
+    names = {kind: checked_names(kind, given[kind], size) for kind, size in sizes.items() if kind in given}
     if "C" not in given and "paths" not in given and (either := names.get("states") or names.get("outputs")):
         names = dict(states=either, outputs=either) | names
     return {kind: default_names(kind, size) for kind, size in sizes.items()} | names

@@ -21,7 +21,7 @@ from ..controller import ControlError, Controller, state_vector
 from ..design.observer import deviation
 from ..design.signals import CHANNELS
 from ..hints import SignalKeywords
-from ..plant.plant import Plant
+from ..plant.nonlinear.plant import EitherPlant
 from .process import Process
 
 if TYPE_CHECKING:
@@ -98,7 +98,7 @@ def simulate(
     x0: Data,
     steps: int,
     *,
-    plant: Plant | Callable[[np.ndarray, np.ndarray, int], Data] | None = None,
+    plant: EitherPlant | Callable[[np.ndarray, np.ndarray, int], Data] | None = None,
     process_noise: Data = None,
     measurement_noise: Data = None,
     seed: int | np.random.Generator | None = None,
@@ -107,10 +107,10 @@ def simulate(
 ) -> Simulation:
     """Reset `controller` and run it for `steps` samples from `x0`, or from the operating point if that is None.
 
-    `plant` is the real one: a `Plant`, or a function `plant(x, u, k)` that returns the next state. By default it is
-    the controller's own model. The noises are Gaussian standard deviations: one number, or one for each state and
-    each measurement. Signals and limits replace the controller's own for this run. `progress` is shown on a terminal
-    unless it is False. A ControlError carries the run so far as `simulation`.
+    `plant` is the real one: a `Plant`, a `NonlinearPlant`, or a function `plant(x, u, k)` that returns the next state.
+    By default it is the controller's own model. The noises are Gaussian standard deviations: one number, or one for each
+    state and each measurement. Signals and limits replace the controller's own for this run. `progress` is shown on a
+    terminal unless it is False. A ControlError carries the run so far as `simulation`.
 
     The controller is left at the end of the run: reset it before it controls anything else.
     """
@@ -129,8 +129,8 @@ def simulate(
     times: list[float] = []
 
     def result() -> Simulation:
-        drawn = _stacked(rows)
-        u, y = drawn.pop("u", np.zeros((0, real.nu))), [*drawn.pop("y", ()), process.output(states[-1])]
+        drawn, last_d = _stacked(rows), controller._step.in_force(len(rows)).get("d")
+        u, y = drawn.pop("u", np.zeros((0, real.nu))), [*drawn.pop("y", ()), process.output(states[-1], last_d)]
         estimate = drawn.get("x_estimate")
         if real.nx != model.nx:
             drawn = {name: line for name, line in drawn.items() if not name.startswith("x_")}
@@ -145,7 +145,7 @@ def simulate(
             x, row = states[-1], controller._step.in_force(k)
             if not process.is_own:  # a plant function may have updated the controller
                 process.plant = controller._step.design.plant
-            measured = (process.output(x) if observed else x) + error * rng.standard_normal(len(error))
+            measured = (process.output(x, row.get("d")) if observed else x) + error * rng.standard_normal(len(error))
             try:
                 u = controller(y=measured) if observed else controller(measured)
             except ControlError as failure:
@@ -154,11 +154,11 @@ def simulate(
             assert controller._solution is not None
             statuses.append(controller._solution.status)
             times.append(controller._solution.solve_time)
-            row |= dict(u=u, rate=u - process.inputs[-1], y=process.output(x, u))
+            row |= dict(u=u, rate=u - process.inputs[-1], y=process.output(x, row.get("d"), u))
             if observed:
                 row |= dict(x_estimate=controller.estimate, y_estimate=controller._step.estimated_output())
                 row |= dict(y_measured=measured) if error.any() else {}
             rows.append(row)
             states.append(process.advance(x, u, row.get("d"), k) + noise * rng.standard_normal(real.nx))
             bar.advance()
-    return result()
+        return result()

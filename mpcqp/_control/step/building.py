@@ -6,6 +6,7 @@ import numpy as np
 
 from ..._jit.record import ints
 from ..._methods.codes import SHIFTED, WARM
+from ..._problem.data import ProblemData
 from ..._problem.fields import bits_of
 from ..._problem.rules import INDEX
 from ..._solver.flat import HEADER_SIZE
@@ -26,7 +27,12 @@ def new_memory(formulation: Formulation, x: np.ndarray, u_last: np.ndarray) -> M
     depth = max((lag for lag, _ in formulation.model.remembered), default=1)
     clock, past, plan = ints([0, NO_PLAN]), np.tile(u_last, (depth, 1)), np.zeros((formulation.horizon, len(u_last)))
     estimate = np.r_[x, np.zeros(len(formulation.places))]
-    return Memory(clock=clock, past=past, depth=depth, plan=plan, estimate=estimate, prior=estimate.copy())
+    own = {}
+    if not formulation.is_linear:
+        found, guess = formulation.design.filter, np.zeros((formulation.horizon + 1) * (len(x) + len(u_last)))
+        own = dict(guess=guess, guess_sample=ints([NO_PLAN]), last_d=np.zeros(len(formulation.plant.d_op)))
+        own["covariance"] = found.noises[0].flatten() if found else np.zeros(0)
+    return Memory(clock=clock, past=past, depth=depth, plan=plan, estimate=estimate, prior=estimate.copy(), **own)
 
 
 def carry_over(old: dict[str, Any], new: Memory, count: int) -> None:
@@ -34,6 +40,9 @@ def carry_over(old: dict[str, Any], new: Memory, count: int) -> None:
     new.clock[:], new.plan[:] = old["clock"], old["plan"]
     new.past[:] = old["past"].take(range(new.depth), 0, mode="clip")
     new.estimate[:count], new.prior[:count] = old["estimate"][:count], old["prior"][:count]
+    for name in old.keys() & {"guess", "guess_sample", "last_d", "covariance"}:
+        if name != "covariance" or count == len(new.estimate) and old[name].shape == new.covariance.shape:  # type: ignore
+            getattr(new, name)[:] = old[name]
 
 
 def _dynamics(formulation: Formulation) -> Dynamics:
@@ -43,7 +52,7 @@ def _dynamics(formulation: Formulation) -> Dynamics:
         **{name: getattr(plant, name).copy() for name in ("x_op", "u_op", "y_op")},
         n=formulation.n,
         known=len(plant.d_op),
-        estimated=len(formulation.places),
+        estimated=formulation.estimated,
         matrices=_stack(model.dynamics),
         outputs=np.ascontiguousarray(model.outputs),
         remembered=ints(model.remembered).reshape(-1, 2),
@@ -76,7 +85,7 @@ def touches_of(formulation: Formulation) -> dict[str, int]:
         bounds = [f"{field}_{side}" for field in fields for side in ("min", "max")]
         touches[name] = bits_of(*bounds, *linear * bool(formulation.free))
     matrices = ("A", "B") + ("C", "D") * rows_follow
-    estimate = touches["d"] * bool(formulation.places)
+    estimate = touches["d"] * bool(formulation.estimated)
     return touches | dict(A=bits_of(*matrices), E=bits_of("c", *on_outputs), estimate=estimate)
 
 
@@ -113,11 +122,14 @@ def _maps(formulation: Formulation, dynamics: Dynamics) -> Maps:
     )
 
 
-def new_step(formulation: Formulation, channels: np.ndarray, values: np.ndarray, memory: Memory, job: Job) -> Step:
+def new_step(
+    formulation: Formulation, channels: np.ndarray, values: np.ndarray, memory: Memory, job: Job, data: ProblemData
+) -> Step:
     plant, found, dynamics = formulation.plant, formulation.design.filter, _dynamics(formulation)
     maps = _maps(formulation, dynamics)
     return Step(
         job=job,
+        data=data,
         warm_start=WARM if formulation.blocked else SHIFTED,  # a blocked plan must not be shifted
         horizon=formulation.horizon,
         memory=memory,

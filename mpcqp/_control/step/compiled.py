@@ -7,14 +7,17 @@ from numpy import ndarray  # looking it up in numpy takes as long as a small cop
 
 from ..._jit.record import ints
 from ..._problem.arrays import is_finite
+from ..._problem.data import ProblemData
 from ..._solver.job import Job
 from ..design.design import Changes, Design
 from ..design.signals import CHANNELS, SIGNALS, Signal, Signals
 from ..design.tuning import WEIGHTS_OF, weights_of
 from ..formulation.augmented import augment
 from ..formulation.formulation import Formulation
+from ..plant.plant import Plant
 from .building import carry_over, new_memory, new_step, touches_of
 from .records import ADVANCES, COUNT, FIRST_SAMPLE, OFFSET, ROOM, SAMPLE, WIDTH, Memory
+from .step import step_task
 
 _FLOAT = np.dtype(np.float64)
 
@@ -33,10 +36,15 @@ class CompiledStep:
             size += room * width
         self._table, self._values = ints(lines), np.zeros(size)
         self.entries = dict(zip(CHANNELS, self._table, strict=True))
-        self.record: Any = new_step(formulation, self._table, self._values, memory, job)
+        self.record: Any = new_step(formulation, self._table, self._values, memory, job, self._signals_data(job))
+        self.task, self.subject = step_task, self.record
+        """A step is this task on this record."""
         self._stale: Any = memoryview(self.record.stale)  # type: ignore[arg-type]  # quicker than numpy for one number
         self._adopt(formulation.design, signals)
         self._mark_stale(*self._touches)
+
+    def _signals_data(self, job: Job) -> ProblemData:
+        return job.data
 
     def _mark_stale(self, *sources: str) -> None:
         for source in sources:
@@ -67,7 +75,7 @@ class CompiledStep:
     def design(self) -> Design:
         """With any matrices that were overwritten."""
         if self._overwritten.intersection("AB"):
-            plant, matrices = self._design.plant, {name: self._slots[name][:2] for name in "AB"}
+            plant, matrices = self._design.plant._linearised(), {name: self._slots[name][:2] for name in "AB"}
             changes = {name: view if view.ndim == len(shape) else view[0] for name, (view, shape) in matrices.items()}
             self._design, self._overwritten = self._design._replace(plant=plant._changed(changes)), set()
         return self._design
@@ -93,10 +101,10 @@ class CompiledStep:
         old, formulation, plant = self.design, self.formulation, design.plant
         fits = design.tuning is old.tuning and design.traits == old.traits
         fits = fits and all(len(signal.rows) <= self.entries[name][ROOM] for name, signal in signals.items())
-        if not (fits and (plant is old.plant or formulation.takes(plant))):
+        if not (fits and (plant is old.plant or (isinstance(plant, Plant) and formulation.takes(plant)))):
             return False
         if plant is not old.plant:
-            self.record.dynamics.matrices[...] = augment(plant, formulation.remembers_last, ()).dynamics
+            self.record.dynamics.matrices[...] = augment(plant._linearised(), formulation.remembers_last, ()).dynamics
             self._mark_stale("A", "E")
         self._adopt(design, signals)
         return True
@@ -128,6 +136,10 @@ class CompiledStep:
             if name in WEIGHTS_OF:
                 found[name][..., ~weights_of(name, self._design.tuning)] = np.nan
         return found
+
+    def review(self, has_failed: bool) -> str:
+        """After the first step and after a failed one. Returns the cause of a failure, unless the QP's status has it."""
+        return ""
 
     def estimated_output(self) -> np.ndarray:
         """At the last step, with its input and the estimated disturbances."""

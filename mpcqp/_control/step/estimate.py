@@ -60,8 +60,8 @@ def _correct(step: Step, measured: Floats) -> None:
 
 
 @inline
-def observe(step: Step) -> None:
-    """Set `point`, apart from d. Its u is the input applied last, under which the outputs were measured."""
+def recall_inputs(step: Step) -> None:
+    """Into `point`. Its u is the input applied last, under which the outputs were measured."""
     model, memory = step.dynamics, step.memory
     for i in range(model.n - model.nx):
         lag, j = model.remembered[i, 0], model.remembered[i, 1]
@@ -69,6 +69,12 @@ def observe(step: Step) -> None:
         model.point[model.nx + i] = value - model.u_op[j]
     for j in range(model.nu):
         model.point[model.n + j] = step.before[j] - model.u_op[j]
+
+
+@inline
+def observe(step: Step) -> None:
+    """Put the state and the estimated disturbances into `point`."""
+    model = step.dynamics
     if step.observer.active:
         _correct(step, step.measured)
     else:
@@ -77,19 +83,25 @@ def observe(step: Step) -> None:
 
 
 @inline
-def remember(step: Step, u: Floats) -> None:
+def remember_input(step: Step, u: Floats) -> None:
     """Move the memory on by a sample in which `u` acts."""
     model, memory, point = step.dynamics, step.memory, step.dynamics.point
-    nx, first = model.nx, model.n + model.nu + model.known
     for j in range(model.nu):
         memory.past[0, j] = step.before[j]
         for lag in range(memory.depth - 1, 0, -1):
             memory.past[lag, j] = memory.past[lag - 1, j] if memory.clock[SAMPLE] else step.before[j]
         memory.past[0, j] = u[j]
         point[model.n + j] = u[j] - model.u_op[j]
+    memory.clock[SAMPLE] += 1
+
+
+@inline
+def remember_estimate(step: Step) -> None:
+    """After `remember_input`."""
+    model, memory, point = step.dynamics, step.memory, step.dynamics.point
+    nx, first = model.nx, model.n + model.nu + model.known
     for i in range(nx):
         memory.estimate[i] = point[i] + model.x_op[i]
         memory.prior[i] = dot(model.matrices[0, i], point, first + model.estimated) + model.x_op[i]
     for i in range(model.estimated):
         memory.estimate[nx + i] = memory.prior[nx + i] = point[first + i]
-    memory.clock[SAMPLE] += 1

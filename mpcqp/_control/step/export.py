@@ -18,10 +18,11 @@ from ..design.design import Design
 from ..design.signals import CHANNELS, LIMITS, SIGNALS, Signals
 from ..design.tuning import WEIGHTS_OF, weights_of
 from ..formulation.formulation import Formulation
-from ..plant.plant import Plant
+from ..plant.base import AnyPlant
 from .building import new_memory
 from .compiled import CompiledStep
 from .from_c import ExportedController, c_step
+from .kinds import compile_step, formulate
 from .records import ROOM, WIDTH
 
 _INTRODUCTION = """\
@@ -72,7 +73,7 @@ class Snapshot(NamedTuple):
     def _formulation(self) -> Formulation:
         """C cannot allocate more later, so every signal gets room for a preview."""
         traits = self.design.traits | {name: self.design.traits[name]._replace(varies=True) for name in SIGNALS}
-        return Formulation(self.design._replace(traits=traits), self.horizon, self.settings)
+        return formulate(self.design._replace(traits=traits), self.horizon, self.settings)
 
     def problem(self) -> Problem:
         return widened(self._formulation().problem(), VECTORS)
@@ -81,18 +82,20 @@ class Snapshot(NamedTuple):
         traits = self.design.traits[name]
         if name in WEIGHTS_OF:
             return bool(weights_of(name, self.design.tuning).any()) and not traits.steered
-        return bool(traits.limited) or name in SIGNALS
+        return bool(traits.limited) or (name in SIGNALS and self.design.origins[name].size > 0)
 
     def interface(self, _: Structure, exported: Exported) -> Interface:
         formulation, plant, found = self._formulation(), self.design.plant, self.design.filter
         signals = {name: signal._replace(first_sample=0) for name, signal in self.signals.items()}
-        step = CompiledStep(formulation, signals, new_memory(formulation, *self.start), exported.job)
+        step = compile_step(formulation, signals, new_memory(formulation, *self.start), exported.job)
         offered = [name for name in CHANNELS if self._is_offered(name)]
         limited = np.zeros((len(CHANNELS), max(entry[WIDTH] for entry in step.entries.values())), np.int64)
         for name in LIMITS:
             limited[CHANNELS.index(name), list(self.design.traits[name].limited)] = 1
         fields = dict(offered=ints([CHANNELS.index(name) for name in offered]), count=len(offered), limited=limited)
-        controller = ExportedController(step=step.record, falls_back=self.falls_back, **fields)
+        controller = ExportedController(
+            step=step.record, task=step.task, subject=step.subject, falls_back=self.falls_back, **fields
+        )
         names = VERBATIM + "\n".join(_listed(plant, kind) for kind in ("states", "inputs", "outputs")) + VERBATIM
         introduction = _INTRODUCTION.format(example=offered[0], measured="y" if found else "x", names=names)
         introduction += f"\nSample:    {plant.dt:g}" if plant.dt else ""
@@ -130,7 +133,7 @@ class Snapshot(NamedTuple):
         ]
 
 
-def _listed(plant: Plant, kind: str) -> str:
+def _listed(plant: AnyPlant, kind: str) -> str:
     """Without anything that could end a comment, or that a compiler might not read."""
     plain = ", ".join(re.sub(r"[^\w \[\]().%+-]", "_", name, flags=re.A) for name in getattr(plant, kind))
     return textwrap.fill(plain, 110, initial_indent=f"{kind.title()}:".ljust(11), subsequent_indent=" " * 11)

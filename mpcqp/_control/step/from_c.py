@@ -3,7 +3,7 @@
 import math
 
 from ..._jit.cache import entry_point
-from ..._jit.kernel import inline, task_address
+from ..._jit.kernel import call_task, inline
 from ..._jit.record import Record, record_at
 from ..._jit.views import Ints, Ints2, floats_at
 from ..._linalg.copy import copy_floats
@@ -14,11 +14,13 @@ from ..._solver.export.runtime import BAD_ARGUMENT, C_OPTIONS, exported_at
 from ..._solver.job import run_until
 from .estimate import check_measurement
 from .records import ADVANCES, COUNT, FIRST_SAMPLE, OFFSET, ROOM, SAMPLE, SIGNAL_COUNT, TOUCHES, WIDTH, Step
-from .step import BEGIN, FALL_BACK, HAS_LAST_INPUT, MAY_MISS, take_step
+from .step import BEGIN, FALL_BACK, HAS_LAST_INPUT, MAY_MISS
 
 
 class ExportedController(Record):
     step: Step
+    task: int  # a step is this task on this record
+    subject: int
     offered: Ints  # the channels of C's `mpc_signals`, in order
     count: int
     limited: Ints2  # by channel and column, whether a limit may be finite
@@ -107,9 +109,9 @@ def c_step(address: int, measurement: int, signals: int, out: int, expired: int,
         return refusal
     job.flat.values = exported.solution
     command = BEGIN | MAY_MISS | (HAS_LAST_INPUT if signals and _signal_at(signals).values else 0)
-    status = run_until(job, task_address(take_step, step), step.address, command, expired, context)
+    status = run_until(job, controller.task, controller.subject, command, expired, context)
     if status > SOLVED and controller.falls_back:
-        take_step(step, FALL_BACK)
+        call_task(controller.task, controller.subject, FALL_BACK)
     if status == SOLVED or (status > SOLVED and controller.falls_back):
         copy_floats(floats_at(out, model.nu), step.memory.past[0], model.nu)
     return status

@@ -17,13 +17,13 @@ _MOST_SWEEPS = 200  # a few suffice, unless the limits leave no target; then any
 
 @inline
 def _stages(step: Step, field: int) -> int:
-    return step.job.data.rules.fields[field, STAGES]
+    return step.data.rules.fields[field, STAGES]
 
 
 @kernel
 def load_matrices(step: Step) -> None:
     """The rows of A and B that give the next x, and the mixed rows on the next outputs."""
-    model, maps, data = step.dynamics, step.maps, step.job.data
+    model, maps, data = step.dynamics, step.maps, step.data
     n, nu = model.n, model.nu
     for t in range(max(_stages(step, _A), _stages(step, _B))):
         A, B, matrix = field_at(data, _A, t), field_at(data, _B, t), maps.matrices[min(t, maps.last_matrix)]
@@ -97,7 +97,7 @@ def disturbances(step: Step, stage: int) -> Floats:
 
 @kernel
 def load_drift(step: Step) -> None:
-    model, maps, data = step.dynamics, step.maps, step.job.data
+    model, maps, data = step.dynamics, step.maps, step.data
     for t in range(_stages(step, _DRIFT)):
         matrix = maps.matrices[min(t, maps.last_matrix)][:, model.n + model.nu :]
         for i in range(model.nx):
@@ -115,7 +115,7 @@ def _add_pull(out: Floats, maps: Maps, pull: Floats2, stage: int, count: int) ->
 
 @kernel
 def load_linear_terms(step: Step) -> None:
-    maps, data, n, nu = step.maps, step.job.data, step.dynamics.n, step.dynamics.nu
+    maps, data, n, nu = step.maps, step.data, step.dynamics.n, step.dynamics.nu
     for t in range(_stages(step, _ON_STATES)):
         for i in range(n + nu):
             maps.scratch[i] = 0.0
@@ -132,7 +132,7 @@ def load_linear_terms(step: Step) -> None:
 @kernel
 def load_bounds(step: Step) -> bool:
     """Returns whether no lower bound lies above its upper one."""
-    model, maps, data, ordered = step.dynamics, step.maps, step.job.data, True
+    model, maps, data, ordered = step.dynamics, step.maps, step.data, True
     for i in range(maps.link_count):
         link = maps.links[i]
         for t in range(_stages(step, link[LOWER_FIELD])):

@@ -3,6 +3,7 @@
 from ..._jit.kernel import inline
 from ..._jit.record import Record
 from ..._jit.views import Floats, Floats2, Floats3, Ints, Ints2
+from ..._problem.data import ProblemData
 from ..._solver.job import Job
 
 SAMPLE, PLAN_AGE = range(2)
@@ -20,6 +21,11 @@ class Memory(Record):
     plan: Floats2  # the inputs of the last step that was solved
     estimate: Floats  # x and the disturbances at the last step
     prior: Floats  # and their prediction for the coming one
+    # Only for a nonlinear plant:
+    guess: Floats  # rows of x and u: the last iterate,
+    guess_sample: Ints  # [0]: and the sample that it starts at, or NO_PLAN
+    covariance: Floats  # of the estimate
+    last_d: Floats
 
 
 class Dynamics(Record):
@@ -85,6 +91,7 @@ class Maps(Record):
 
 class Step(Record):
     job: Job
+    data: ProblemData  # what the signals are written into: the job's own, unless the plant is nonlinear
     warm_start: int
     horizon: int
     memory: Memory

@@ -1,13 +1,13 @@
 """A controller's step, as one compiled task for Python and C: bring the QP up to date, solve it, choose the input."""
 
-from ..._jit.cache import entry_point
+from ..._jit.cache import task_of
 from ..._jit.kernel import call_task, inline, kernel, task_address
 from ..._jit.record import record_at
 from ..._linalg.copy import copy_floats
 from ..._methods.codes import COLD, SOLVED
-from ..._problem.fields import BITS, bits_of
+from ..._problem.fields import ALL_BITS, BITS, bits_of
 from ..._problem.rules import CROSSED_BOUNDS, VALID
-from .estimate import MISSED, check_measurement, observe, remember
+from .estimate import MISSED, check_measurement, observe, recall_inputs, remember_estimate, remember_input
 from .load import disturbances, load_bounds, load_drift, load_linear_terms, load_matrices, load_window
 from .records import ADVANCES, COUNT, FIRST_SAMPLE, NO_PLAN, PLAN_AGE, SAMPLE, TOUCHES, Step, dot, value_of
 
@@ -34,16 +34,22 @@ def _advanced(step: Step) -> int:
 
 
 @inline
-def _prepare(step: Step, command: int) -> int:
-    """Write the fields of the QP that are out of date. Returns VALID or a refusal. The memory stays as it is."""
-    model, data = step.dynamics, step.job.data
+def take_measurement(step: Step, command: int) -> int:
+    """Returns VALID or a refusal."""
     verdict = check_measurement(step)
     if verdict != VALID and not (verdict == MISSED and command & MAY_MISS):
         return verdict
     if not command & HAS_LAST_INPUT:
-        copy_floats(step.before, step.memory.past[0], model.nu)
-    observe(step)
-    stale = step.stale[0] | step.maps.estimate_fields | _advanced(step)
+        copy_floats(step.before, step.memory.past[0], step.dynamics.nu)
+    recall_inputs(step)
+    return VALID
+
+
+@inline
+def load_signals(step: Step, fields: int) -> int:
+    """Write those of the `fields` that are out of date. Returns VALID or a refusal. The memory stays as it is."""
+    model, data = step.dynamics, step.data
+    stale = (step.stale[0] | step.maps.estimate_fields | _advanced(step)) & fields
     data.changed |= stale | _X0
     if stale & _MATRICES:
         load_matrices(step)
@@ -73,8 +79,8 @@ def _adopt_plan(step: Step) -> None:
     step.memory.clock[PLAN_AGE] = 0
 
 
-@kernel
-def _finish(step: Step, solved: bool) -> None:
+@inline
+def choose_input(step: Step, solved: bool) -> None:
     """Choose the input, which becomes the latest of `past`, and count the sample."""
     model, memory, u = step.dynamics, step.memory, step.maps.scratch
     if solved:
@@ -87,7 +93,13 @@ def _finish(step: Step, solved: bool) -> None:
             u[j] = max(u[j], origin + value_of(step, limits, j, 0, 0))
             u[j] = min(u[j], origin + value_of(step, limits + 1, j, 0, 0))
     copy_floats(model.point[model.n + model.nu :], disturbances(step, 0), model.known)
-    remember(step, u)
+    remember_input(step, u)
+
+
+@kernel
+def _finish(step: Step, solved: bool) -> None:
+    choose_input(step, solved)
+    remember_estimate(step)
 
 
 @kernel
@@ -97,7 +109,11 @@ def take_step(step: Step, command: int) -> None:
         _finish(step, False)
         return
     if command & BEGIN:
-        job.flat.values[0] = refusal = _prepare(step, command)
+        refusal = take_measurement(step, command)
+        if not refusal:
+            observe(step)
+            refusal = load_signals(step, ALL_BITS)
+        job.flat.values[0] = refusal
         if refusal:
             return
         command = step.warm_start if step.memory.clock[SAMPLE] else COLD
@@ -106,6 +122,6 @@ def take_step(step: Step, command: int) -> None:
         _finish(step, True)
 
 
-@entry_point("int64()")
+@task_of(take_step)
 def step_task() -> int:
     return task_address(take_step, _step_at(0))  # type: ignore[no-any-return]
