@@ -84,6 +84,9 @@ def _traced(value: Any) -> Any:
         return type(value)(map(_traced, value))
     if not (isinstance(value, np.ndarray) and value.dtype.kind in "fO"):
         return value
+    for index, item in np.ndenumerate(value):
+        if isinstance(item, np.ndarray):  # numpy does not unpack what `_plain` has made of a number in a list
+            value[index] = item.item()
     return value.astype(object, copy=False).view(Array) if value.ndim else value.item()
 
 
