@@ -311,9 +311,10 @@ class Controller:
         "step" is the change that the last QP asked for, and "violation" what the plan misses of the true dynamics and
         the hard limits. Both are relative to how far each signal moves.
         """
-        if self._step.formulation.is_linear or self._solution is None:
-            raise RuntimeError("convergence is that of a step, and only for a NonlinearPlant")
-        return {name: self._step.subject.progress.read(name) for name in ("iterations", "step", "violation")}
+        if self._solution is None or self._is_new:
+            raise RuntimeError("there is no convergence until a step has been solved, nor after the design has changed")
+        with self._lock:
+            return self._step.convergence(self._run)
 
     @property
     def estimate(self) -> np.ndarray:

@@ -9,6 +9,7 @@ from ..._jit.record import ints
 from ..._problem.arrays import is_finite
 from ..._problem.data import ProblemData
 from ..._solver.job import Job
+from ..._solver.memory.workspace import Run
 from ..design.design import Changes, Design
 from ..design.signals import CHANNELS, SIGNALS, Signal, Signals
 from ..design.tuning import WEIGHTS_OF, weights_of
@@ -140,6 +141,9 @@ class CompiledStep:
     def review(self, has_failed: bool) -> str:
         """After the first step and after a failed one. Returns the cause of a failure, unless the QP's status has it."""
         return ""
+
+    def convergence(self, run: Run) -> dict[str, float]:
+        raise RuntimeError("convergence belongs to a NonlinearPlant: a linear plant's step is one exact QP")
 
     def estimated_output(self) -> np.ndarray:
         """At the last step, with its input and the estimated disturbances."""

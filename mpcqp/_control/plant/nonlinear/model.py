@@ -1,7 +1,7 @@
 """A sample of a nonlinear plant and its derivatives, at one point in each lane.
 
-Only f and its Jacobian are compiled for the plant. The Runge-Kutta stages are chained here, since unrolling them too
-would make a large model take many seconds to compile.
+Only f, its Jacobian and one product with that are compiled for the plant. The Runge-Kutta stages stay loops, since
+unrolling them too would make a large model take many seconds to compile.
 """
 
 import threading
@@ -13,11 +13,11 @@ import numpy as np
 from ...._jit.cache import entry_point
 from ...._jit.kernel import call_task, inline, kernel
 from ...._jit.record import Record, ints, record_at, shape
+from ...._jit.tracing import Symbol, loop
 from ...._jit.vector import LANES, splat
-from ...._jit.views import Ints, Vecs, Vecs2
-from .tape import Call, Tape, compiled
+from ...._jit.views import Floats, Ints, Vecs, Vecs2
+from .tape import Call, Tape, compiled, generated
 
-_TILE = 4  # columns of a derivative that stay in registers
 
 
 class Function(Record):
@@ -33,7 +33,9 @@ class PlantModel(Record):
     nu: int
     nd: int
     substeps: int  # 0 if f gives the next state itself
-    length: float  # of each
+    weight: Floats  # of each Runge-Kutta stage's rate in the substep,
+    reach: Floats  # and in the next stage's point
+    chain: int  # the task that carries the derivatives through them
     f: Function
     output: Function
     call: Call
@@ -41,9 +43,7 @@ class PlantModel(Record):
     value: Vecs = shape("value")  # and finds the result here,
     jacobian: Vecs2 = shape("row", "column")  # with its derivative in x and u
     begin: Vecs = shape("value")  # scratch
-    begin_jacobian: Vecs2 = shape("row", "column")
-    odd_jacobian: Vecs2 = shape("row", "column")
-    even_jacobian: Vecs2 = shape("row", "column")
+    slopes: Vecs2 = shape(4, "slope")
 
 
 _model_at = record_at(PlantModel)
@@ -56,15 +56,32 @@ def _function(tape: Tape, has_value_alone: bool) -> Function:
     return Function(rows=len(tape.values), start=start, column=ints(columns), **tasks)
 
 
+def _chain(pattern: tuple[tuple[int, int], ...], nx: int, nu: int, model: Any, stages: Symbol) -> None:
+    """Carry `jacobian` through one substep, a column at a time, on the entries that f's Jacobian has."""
+    jacobian, all_slopes, weight, reach = model.jacobian.shaped(nx + nu), model.slopes, model.weight, model.reach
+    with loop(model.nx + model.nu) as column:
+        begin = [jacobian[i, column] for i in range(nx + nu)]
+        moved = sorted({row for row, _ in pattern})
+        total, at_point = [begin[i] for i in moved], [begin[i] for i in moved]
+        with loop(stages, total, at_point) as stage:
+            source, slopes, rates = dict(enumerate(begin)) | dict(zip(moved, at_point, strict=True)), all_slopes[stage], {}
+            for entry, (i, j) in enumerate(pattern):
+                rates[i] = rates[i] + slopes[entry] * source[j] if i in rates else slopes[entry] * source[j]
+            own_weight, own_reach = weight[stage], reach[stage]
+            total[:] = [so_far + rates[i] * own_weight for i, so_far in zip(moved, total, strict=True)]
+            at_point[:] = [begin[i] + rates[i] * own_reach for i in moved]
+        for i, derivative in zip(moved, total, strict=True):
+            jacobian[i, column] = derivative
+
+
 def new_model(f: Tape, output: Tape, nu: int, nd: int, substeps: int, dt: float) -> Any:
-    nx, ny = len(f.values), len(output.values)
+    nx, ny, length = len(f.values), len(output.values), dt / (substeps or 1)
     lengths = dict(argument=nx + nu + nd, value=max(nx, ny), slope=max(len(f.slopes), len(output.slopes)))
-    lengths |= dict(row=max(nx + nu, ny), column=nx + nu + -(nx + nu) % _TILE)
-    functions = dict(f=_function(f, True), output=_function(output, False), call=Call(lengths))
-    model: Any = PlantModel(lengths, nx=nx, nu=nu, nd=nd, substeps=substeps, length=dt / (substeps or 1), **functions)
-    for jacobian in (model.begin_jacobian, model.odd_jacobian, model.even_jacobian):
-        jacobian[range(nx, nx + nu), range(nx, nx + nu)] = 1.0  # the input is held
-    return model
+    lengths |= dict(row=max(nx + nu, ny), column=nx + nu)
+    rule = dict(weight=length * np.array([1, 2, 2, 1]) / 6, reach=length * np.array([0.5, 0.5, 1, 0]))
+    chain = generated(PlantModel, _chain, f.pattern, nx, nu) if substeps else 0
+    functions = dict(f=_function(f, True), output=_function(output, False), call=Call(lengths), chain=chain)
+    return PlantModel(lengths, nx=nx, nu=nu, nd=nd, substeps=substeps, **rule, **functions)
 
 
 @kernel
@@ -81,51 +98,32 @@ def apply(model: PlantModel, function: Function, with_slopes: bool) -> None:
             model.jacobian[i, function.column[e]] = call.slope[e]
 
 
-@inline
-def _chain(model: PlantModel, source: Vecs2, target: Vecs2, weight: float, reach: float) -> None:
-    """The derivative of one Runge-Kutta stage, added to the sum and carried to the next stage's point."""
-    f, slope = model.f, model.call.slope
-    for i in range(model.nx):
-        total, begin, following = model.jacobian[i], model.begin_jacobian[i], target[i]
-        for j in range(0, model.nx + model.nu, _TILE):
-            a = b = c = d = splat(0.0)
-            for e in range(f.start[i], f.start[i + 1]):
-                row = source[f.column[e], j:]
-                a, b, c, d = a + slope[e] * row[0], b + slope[e] * row[1], c + slope[e] * row[2], d + slope[e] * row[3]
-            for k, own in ((j, a), (j + 1, b), (j + 2, c), (j + 3, d)):
-                total[k] += weight * own
-                following[k] = begin[k] + reach * own
-
-
 @kernel
 def advance(model: PlantModel, with_slopes: bool) -> None:
     """By the classical Runge-Kutta rule."""
     if not model.substeps:
         apply(model, model.f, with_slopes)
         return
-    call, nx, columns = model.call, model.nx, (model.nx + model.nu) * with_slopes
-    for i in range(nx, nx + model.nu + model.nd):
+    call, nx, nz = model.call, model.nx, model.nx + model.nu
+    for i in range(nz + model.nd):
         call.argument[i] = model.point[i]
     for i in range(nx):
         model.value[i] = model.point[i]
-        for j in range(columns):
-            model.jacobian[i, j] = 1.0 * (i == j)
+    for i in range(nz * with_slopes):  # the rows after the states' say that the input is held
+        for j in range(nz):
+            model.jacobian[i, j] = 0.0
+        model.jacobian[i, i] = 1.0
     for _ in range(model.substeps):
         for i in range(nx):
             model.begin[i] = call.argument[i] = model.value[i]
-            for j in range(columns):
-                model.begin_jacobian[i, j] = model.jacobian[i, j]
-        source = model.begin_jacobian
         for stage in range(4):
-            weight, reach = model.length / (3.0 if 0 < stage < 3 else 6.0), model.length * (0.5 if stage < 2 else 1.0)
+            call.slope = model.slopes[stage]
             call_task(model.f.with_slopes if with_slopes else model.f.alone, call.address, 0)
             for i in range(nx):
-                model.value[i] += weight * call.value[i]
-                call.argument[i] = model.begin[i] + reach * call.value[i]
-            if with_slopes:
-                target = model.odd_jacobian if stage % 2 else model.even_jacobian
-                _chain(model, source, target, weight, reach)
-                source = target
+                model.value[i] += model.weight[stage] * call.value[i]
+                call.argument[i] = model.begin[i] + model.reach[stage] * call.value[i]
+        if with_slopes:
+            call_task(model.chain, model.address, 4)
 
 
 _NEXT_STATE, _RATE, _OUTPUT = range(3)

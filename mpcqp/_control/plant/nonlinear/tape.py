@@ -68,7 +68,7 @@ def _truth(builder: ir.IRBuilder, a: ir.Value) -> ir.Value:
     return _compare("!=", builder, a, _constant(0.0))
 
 
-_IN_LIBM = ("sin", "cos", "tan", "asin", "acos", "atan", "atan2", "sinh", "cosh", "tanh", "asinh", "acosh", "atanh")
+_IN_LIBM = ("tan", "asin", "acos", "atan", "atan2", "sinh", "cosh", "tanh", "asinh", "acosh", "atanh")
 _IN_LIBM += ("exp", "expm1", "log", "log1p", "pow", "erf", "fmod", "remainder", "hypot")
 OPERATIONS: dict[str, Callable[..., ir.Value]] = {  # by CasADi's names
     **{name: partial(_arithmetic, f"f{name}") for name in ("add", "sub", "mul", "div", "neg")},
@@ -76,6 +76,8 @@ OPERATIONS: dict[str, Callable[..., ir.Value]] = {  # by CasADi's names
     **{name: partial(_from_libm, name) for name in _IN_LIBM},
     **{name: partial(_compare, symbol) for name, symbol in dict(lt="<", le="<=", eq="==", ne="!=").items()},
     **dict(fmin=partial(_pick, "<"), fmax=partial(_pick, ">"), constpow=partial(_from_libm, "pow")),
+    # As intrinsics, the two of one angle can become one call.
+    **{name: partial(_from_libm, f"llvm.{name}.f64") for name in ("sin", "cos")},
     "if_else_zero": _unless_zero,
     "assign": lambda builder, a: a,
     "sq": lambda builder, a: _arithmetic("fmul", builder, a, a),
@@ -110,7 +112,12 @@ def _emit(tape: Tape, with_slopes: bool, call: Any, index: Symbol) -> None:
 
 @global_compiler_lock  # or two threads might each define the symbol
 @cache  # LLVM never frees the code, so plants that are made again and again had better share it
+def generated(record: type[Record], body: Callable[..., None], *arguments: Any) -> TracedTask:
+    """The task `body(*arguments, record, index)`."""
+    digest = hashlib.sha256(repr(arguments).encode()).hexdigest()[:16]
+    return TracedTask(f"mpcqp.model{body.__name__}_{digest}", record, partial(body, *arguments))
+
+
 def compiled(tape: Tape, with_slopes: bool) -> TracedTask:
     """A task on a `Call`."""
-    digest = hashlib.sha256(repr((tape, with_slopes)).encode()).hexdigest()[:16]
-    return TracedTask(f"mpcqp.model_{digest}", Call, partial(_emit, tape, with_slopes))
+    return generated(Call, _emit, tape, with_slopes)  # type: ignore[no-any-return]

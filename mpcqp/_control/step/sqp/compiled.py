@@ -7,13 +7,15 @@ import numpy as np
 from ...._jit.record import ints
 from ...._problem.data import ProblemData
 from ...._solver.job import Job
+from ...._solver.memory.workspace import Run
 from ...advice import warn
 from ...design.signals import Signals
 from ...plant.modes import at
 from ..compiled import CompiledStep
 from ..records import Memory
+from .anderson import Anderson
 from .records import LEAST_VIOLATION, NO_DESCENT, NOT_FINITE, TOO_MANY_QPS, ExtendedFilter, Measure, Progress, Sqp
-from .step import sqp_task
+from .step import MEASURE, sqp_task
 
 _LARGEST_RULE_ERROR = 0.1  # of a mode's size in one substep, which takes a rate of about 1.7 over its length
 
@@ -51,6 +53,7 @@ def _new_sqp(formulation: Any, step: Any) -> Sqp:
         output_rows=len(links),
         output_of_row=ints([link.column for link in links]),
         lead_of_row=ints([link.lead for link in links]),
+        anderson=Anderson(dict(plan=lengths["stage"] * nz), size=lengths["stage"] * nz),
         current=Measure(lengths),
         trial=Measure(lengths),
     )
@@ -107,6 +110,12 @@ class CompiledSqp(CompiledStep):
             TOO_MANY_QPS: f"The plan did not converge {state}. More weight on the inputs or their rates helps.",
             LEAST_VIOLATION: "That is for the plant as linearised at the plan that came nearest to its limits.",
         }.get(read("cause"), "")
+
+    def convergence(self, run: Run) -> dict[str, float]:
+        read = self.subject.progress.read
+        if np.isnan(read("violation")):
+            run(MEASURE, np.zeros(1))
+        return {name: read(name) for name in ("iterations", "step", "violation")}
 
     def estimated_output(self) -> np.ndarray:
         added, memory, nx, nu = self.subject.added, self.record.memory, self._plant.nx, self._plant.nu

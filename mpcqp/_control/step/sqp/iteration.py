@@ -6,7 +6,8 @@ from ...._jit.kernel import inline, kernel
 from ...._linalg.copy import copy_floats
 from ...._methods.codes import INACCURATE, INFEASIBLE, ITERATION_LIMIT, RUNNING, SOLVED, TIME_LIMIT, UNBOUNDED
 from ...._solver.flat import HEADER, HEADER_SIZE
-from ..records import SAMPLE
+from ..records import NO_PLAN, PLAN_AGE
+from .anderson import extrapolate, remember_step
 from .elastic import harden, soften
 from .linearise import evaluate, pose_cost, pose_qp
 from .merit import measure, merit_of, update_scales, update_weights, violation_of
@@ -17,9 +18,12 @@ _OBJECTIVE = HEADER.index("objective")
 # Times `tol`: the estimated distance from the optimum, and the violation, that count as converged.
 _DISTANCE_ALLOWANCE, _VIOLATION_ALLOWANCE = 1e3, 1e2
 _LEAST_RATE = 0.1  # of convergence, that the estimate assumes: the first steps shrink faster than later ones will
+_LINEAR_RANGE = 0.1  # steps up to this size follow one linear rule, from which the next can be foreseen
 _DECREASE = 0.1  # the share of the predicted decrease that a step must achieve
 _SHORTEST = 1e-6  # step length: below it, the decrease is lost in rounding
 _ROUNDING = 1e-13  # of the merit
+# A step that gains so many times its prediction was held back by the damping: at most, that makes it gain twice as much.
+_CAUTIOUS = 1.5
 _DAMPING_FACTOR, _LEAST_DAMPING = 4.0, 1e-3
 
 
@@ -40,48 +44,38 @@ def _read_target(sqp: Sqp) -> float:
 
 
 @kernel
-def _try(sqp: Sqp, length: float, mixing: float, with_cost: bool) -> bool:
-    """Measure the plan so far along the step, less `mixing` times the last move of the target."""
-    plan, trial = sqp.current.plan[0], sqp.trial.plan[0]
-    target, last_target = sqp.target[0], sqp.last_target[0]
-    for k in range((sqp.step.horizon + 1) * (sqp.step.dynamics.n + sqp.step.dynamics.nu)):
-        trial[k] = target[k] + (1.0 - length) * (plan[k] - target[k]) - mixing * (target[k] - last_target[k])
+def _measure_trial(sqp: Sqp, with_cost: bool) -> bool:
+    """Returns whether the model is finite there."""
     if not evaluate(sqp, sqp.trial, False):
         return False
     measure(sqp, sqp.trial, with_cost)
     return True
 
 
+@kernel
+def _step_to(sqp: Sqp, length: float) -> None:
+    plan, trial, target = sqp.current.plan[0], sqp.trial.plan[0], sqp.target[0]
+    for k in range(sqp.anderson.size):
+        trial[k] = target[k] + (1.0 - length) * (plan[k] - target[k])
+
+
 @inline
-def _mixing(sqp: Sqp) -> float:
-    """Anderson's method of depth one. Gauss and Newton's steps shrink or alternate at a steady rate, so the last two
-    show where they are heading.
-    """
-    along = square = 0.0
-    for i in range((sqp.step.dynamics.n + sqp.step.dynamics.nu) * sqp.has_last_step):
-        own_along = own_square = 0.0
-        for t in range(sqp.step.horizon + 1):
-            step = sqp.target[t, i] - sqp.current.plan[t, i]
-            change = step - sqp.last_step[t, i]
-            own_along, own_square = own_along + step * change, own_square + change * change
-        if own_square > 0.0:
-            along, square = along + own_along / sqp.scales[i] ** 2, square + own_square / sqp.scales[i] ** 2
-    return along / square if square > 0.0 else 0.0
+def _rounding(sqp: Sqp) -> float:
+    return _ROUNDING * (abs(merit_of(sqp, sqp.current)) + sqp.constant)
 
 
 @kernel
 def _search(sqp: Sqp, predicted: float) -> float:
     """Leaves the next plan in `trial`, and returns the step's length, or 0 if no step is good enough."""
-    before, mixing, length = merit_of(sqp, sqp.current), _mixing(sqp), 1.0
-    before += _ROUNDING * (abs(before) + abs(sqp.constant))
-    if (
-        abs(mixing) > 0.1
-        and _try(sqp, 1.0, mixing, True)
-        and merit_of(sqp, sqp.trial) <= before - _DECREASE * predicted
-    ):
-        return 1.0
+    before, length, width = merit_of(sqp, sqp.current), 1.0, sqp.step.dynamics.n + sqp.step.dynamics.nu
+    before += _rounding(sqp)
+    if sqp.anderson.count:
+        extrapolate(sqp.anderson, sqp.trial.plan[0], sqp.current.plan[0], sqp.target[0], sqp.scales, width)
+        if _measure_trial(sqp, True) and merit_of(sqp, sqp.trial) <= before - _DECREASE * predicted:
+            return 1.0
     while length >= _SHORTEST:
-        if _try(sqp, length, 0.0, True) and merit_of(sqp, sqp.trial) <= before - _DECREASE * length * predicted:
+        _step_to(sqp, length)
+        if _measure_trial(sqp, True) and merit_of(sqp, sqp.trial) <= before - _DECREASE * length * predicted:
             return length
         length *= 0.5
     return 0.0
@@ -89,10 +83,9 @@ def _search(sqp: Sqp, predicted: float) -> float:
 
 @kernel
 def _accept(sqp: Sqp) -> None:
-    plan, target = sqp.current.plan[0], sqp.target[0]
-    for k in range((sqp.step.horizon + 1) * (sqp.step.dynamics.n + sqp.step.dynamics.nu)):
-        sqp.last_step[0][k], sqp.last_target[0][k] = target[k] - plan[k], target[k]
-    sqp.current, sqp.trial, sqp.has_last_step = sqp.trial, sqp.current, not sqp.is_elastic
+    remember_step(sqp.anderson, sqp.current.plan[0], sqp.target[0])
+    sqp.anderson.count *= not sqp.is_elastic and sqp.progress.step < _LINEAR_RANGE
+    sqp.current, sqp.trial = sqp.trial, sqp.current
     sqp.progress.violation = violation_of(sqp, sqp.current)
 
 
@@ -103,15 +96,19 @@ def _damp(sqp: Sqp, factor: float) -> None:
         sqp.curvature[j] = units.level * units.energy[n + j] * units.energy[n + j]
     sqp.damping = max(factor * sqp.damping, _LEAST_DAMPING * (factor > 1.0))
     sqp.damping *= sqp.damping >= _LEAST_DAMPING
-    sqp.has_last_step = 0
+    sqp.anderson.count = 0
 
 
 @inline
-def _is_near(sqp: Sqp, last_size: float) -> bool:
-    """Whether the steps still to come, which shrink like a geometric series, add up to little."""
+def _is_near(sqp: Sqp, last_size: float, predicted: float) -> bool:
+    """Whether the steps still to come, which shrink like a geometric series, add up to little.
+
+    Where the cost is so flat that rounding hides what a step gains, a hundred times as much must do.
+    """
     size, tol = sqp.progress.step * (1.0 + sqp.damping), sqp.step.job.work.qp.tol
-    rate = min(max(sqp.progress.step / last_size, _LEAST_RATE), 1.0 - _LEAST_RATE) if sqp.has_last_step else 0.5
-    return size * rate <= (1.0 - rate) * _DISTANCE_ALLOWANCE * tol
+    rate = min(max(sqp.progress.step / last_size, _LEAST_RATE), 1.0 - _LEAST_RATE) if sqp.anderson.count else 0.5
+    is_flat = _DECREASE * predicted <= _rounding(sqp)
+    return size * rate <= (1.0 - rate) * _DISTANCE_ALLOWANCE * tol or (is_flat and size <= 100 * _DISTANCE_ALLOWANCE * tol)
 
 
 @inline
@@ -140,14 +137,29 @@ def _after_unsolved_qp(sqp: Sqp, status: int) -> int:
     return RUNNING
 
 
+@inline
+def _take_full_step(sqp: Sqp) -> int:
+    """The last that the caller allows. The true model is not asked about it, unless the caller asks."""
+    copy_floats(sqp.current.plan[0], sqp.target[0], sqp.anderson.size)
+    sqp.progress.violation = math.nan
+    return SOLVED
+
+
+@kernel
+def find_violation(sqp: Sqp) -> None:
+    """Of the plan with which the last step ended, at that step's limits."""
+    is_finite = evaluate(sqp, sqp.current, False)
+    measure(sqp, sqp.current, False)
+    sqp.progress.violation = violation_of(sqp, sqp.current) if is_finite else math.inf
+
+
 @kernel
 def iterate(sqp: Sqp) -> int:
     """Returns RUNNING if it has posed another QP, and else the step's status."""
     flat, progress, tol = sqp.step.job.flat.values, sqp.progress, sqp.step.job.work.qp.tol
-    is_last = (
-        progress.iterations + 1 >= sqp.most_iterations > 0 and sqp.step.memory.clock[SAMPLE] > 0 and not sqp.is_elastic
-    )
-    if not (sqp.is_measured or (is_last and flat[0] == SOLVED)):
+    has_plan = sqp.step.memory.clock[PLAN_AGE] != NO_PLAN and sqp.step.memory.guess_sample[0] != NO_PLAN
+    is_last = progress.iterations + 1 >= sqp.most_iterations > 0 and has_plan and flat[0] == SOLVED and not sqp.is_elastic
+    if not (sqp.is_measured or is_last):
         measure(sqp, sqp.current, True)
         sqp.is_measured = 1
     if flat[0] != SOLVED:
@@ -155,27 +167,29 @@ def iterate(sqp: Sqp) -> int:
     update_scales(sqp)
     last_size, progress.step, progress.cause = progress.step, _read_target(sqp), NO_CAUSE
     progress.iterations += 1
-    is_near = _is_near(sqp, last_size)
-    if (is_near or is_last) and _try(sqp, 1.0, 0.0, False):
-        if is_last or violation_of(sqp, sqp.trial) <= _VIOLATION_ALLOWANCE * tol:
+    if is_last:
+        return _take_full_step(sqp)
+    update_weights(sqp)
+    predicted = max(merit_of(sqp, sqp.current) - (flat[_OBJECTIVE] + sqp.constant), 0.0)
+    is_near = _is_near(sqp, last_size, predicted)
+    if is_near:
+        _step_to(sqp, 1.0)
+        if _measure_trial(sqp, False) and violation_of(sqp, sqp.trial) <= _VIOLATION_ALLOWANCE * tol:
             _accept(sqp)
             harden(sqp)
             return SOLVED
-    if not sqp.is_measured:
-        measure(sqp, sqp.current, True)
-    update_weights(sqp)
-    predicted = max(merit_of(sqp, sqp.current) - (flat[_OBJECTIVE] + sqp.constant), 0.0)
-    length = 0.0 if sqp.is_elastic and is_near else _search(sqp, predicted)
-    if length == 0.0:
+    length = _search(sqp, predicted)
+    if length == 0.0 or (is_near and sqp.is_elastic and not violation_of(sqp, sqp.trial) < 0.5 * progress.violation):
         progress.violation = violation_of(sqp, sqp.current)
         return _fail(sqp, INACCURATE, NO_DESCENT)
+    is_cautious = merit_of(sqp, sqp.current) - merit_of(sqp, sqp.trial) > _CAUTIOUS * predicted
     _accept(sqp)
-    if is_last:
-        return SOLVED
-    if length < 0.25 or (length == 1.0 and sqp.damping):
+    if length < 0.25 or (length == 1.0 and sqp.damping and is_cautious):
         _damp(sqp, _DAMPING_FACTOR if length < 1.0 else 1.0 / _DAMPING_FACTOR)
     if not evaluate(sqp, sqp.current, True):
-        return _fail(sqp, INACCURATE, NOT_FINITE)
+        harden(sqp)
+        progress.cause = NOT_FINITE
+        return INACCURATE
     pose_qp(sqp)
     if progress.iterations >= MOST_ITERATIONS:
         return _fail(sqp, ITERATION_LIMIT, TOO_MANY_QPS)

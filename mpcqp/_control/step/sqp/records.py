@@ -9,6 +9,7 @@ from ...._jit.record import Record, shape
 from ...._jit.views import Floats, Floats2, Floats3, Ints
 from ...plant.nonlinear.model import PlantModel
 from ..records import Step
+from .anderson import Anderson
 
 NO_CAUSE, NOT_FINITE, NO_DESCENT, TOO_MANY_QPS, LEAST_VIOLATION = range(5)
 
@@ -64,10 +65,8 @@ class Sqp(Record):
     current: Measure
     trial: Measure
     target: Floats2 = shape("stage", "z")  # the last QP's solution
-    last_target: Floats2 = shape("stage", "z")  # the one before, and the step that led to it
-    last_step: Floats2 = shape("stage", "z")
+    anderson: Anderson
     is_measured: int  # whether `current` has its cost and violations
-    has_last_step: int
     weights: Floats = shape("constraint")  # of the violations, in the merit function
     scales: Floats = shape("constraint")
     damping: float

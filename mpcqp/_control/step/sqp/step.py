@@ -17,26 +17,29 @@ from ..records import NO_PLAN, SAMPLE
 from ..step import BEGIN, FALL_BACK, choose_input, load_signals, take_measurement
 from .elastic import harden
 from .filter import observe, remember_estimate
-from .iteration import iterate
+from .iteration import find_violation, iterate
 from .linearise import LINEARISED, evaluate, pose_qp, take_fields
 from .records import NO_CAUSE, NOT_FINITE, Sqp, input_column, row_count
 
 _U_MIN = INDEX["u_min"]
+MEASURE = 2 * FALL_BACK
+"""One more command: work out the violation that the last step has left as NaN."""
+_RETREATS = 4
 _sqp_at = record_at(Sqp)
 
 
 @kernel
-def _guess_plan(sqp: Sqp, is_warm: bool) -> None:
-    """The last iterate moved on to this sample, or else the present state and the last input at every stage."""
+def _guess_plan(sqp: Sqp, trust: float) -> None:
+    """Between the last iterate moved on to this sample, and the present state and last input at every stage."""
     step, plant, plan = sqp.step, sqp.step.dynamics, sqp.current.plan
     nx, n, nu, N = plant.nx, plant.n, plant.nu, step.horizon
     guess, age = with_width(step.memory.guess, nx + nu), step.memory.clock[SAMPLE] - step.memory.guess_sample[0]
     copy_floats(plan[0], plant.point, n)
     for t in range(N):
         for i in range(nx):
-            plan[t + 1, i] = guess[min(t + 1 + age, N), i] - plant.x_op[i] if is_warm else plan[0, i]
+            plan[t + 1, i] = plan[0, i] + trust * (guess[min(t + 1 + age, N), i] - plant.x_op[i] - plan[0, i])
         for j in range(nu):
-            u = (guess[min(t + age, N - 1), nx + j] if is_warm else step.before[j]) - plant.u_op[j]
+            u = step.before[j] + trust * (guess[min(t + age, N - 1), nx + j] - step.before[j]) - plant.u_op[j]
             u = min(max(u, field_at(step.data, _U_MIN, t)[j]), field_at(step.data, _U_MIN + 1, t)[j])
             plan[t, n + j] = u if input_column(sqp, t) == n else 0.0
         copy_floats(plan[t + 1, nx:], plan[t, input_column(sqp, t) :], n - nx)
@@ -48,13 +51,13 @@ def _begin(sqp: Sqp) -> bool:
     step, progress, is_warm = sqp.step, sqp.progress, sqp.step.memory.guess_sample[0] != NO_PLAN
     take_fields(sqp, step.data.changed & ~LINEARISED)
     harden(sqp)  # in case the last step was interrupted
-    step.data.changed = progress.iterations = sqp.is_measured = sqp.has_last_step = sqp.is_paused = 0
+    step.data.changed = progress.iterations = sqp.is_measured = sqp.anderson.count = sqp.is_paused = 0
     progress.cause, progress.step, progress.violation = NO_CAUSE, math.inf, math.inf
     sqp.damping = sqp.elastic_level = 0.0
     for r in range(row_count(sqp) + step.dynamics.nx):
         sqp.weights[r] = 0.0
-    for attempt in range(is_warm, -1, -1):
-        _guess_plan(sqp, attempt == 1)
+    for attempt in range(_RETREATS if is_warm else 0, -1, -1):  # a real-time iteration may have left the domain
+        _guess_plan(sqp, attempt / _RETREATS)
         if evaluate(sqp, sqp.current, True):
             pose_qp(sqp)
             return True
@@ -106,6 +109,9 @@ def take_sqp_step(sqp: Sqp, command: int) -> None:
     step, flat, status = sqp.step, sqp.step.job.flat, RUNNING
     if command == FALL_BACK:
         _finish(sqp, False)
+        return
+    if command == MEASURE:
+        find_violation(sqp)
         return
     if command & BEGIN:
         refusal = take_measurement(step, command)

@@ -1,0 +1,1 @@
+"""Nonlinear plants, and their closed loops beside Fatrop, IPOPT and acados."""
