@@ -14,6 +14,7 @@ import mpcqp
 
 from . import cold, controllers, engines, exported, kernels, loops, overheads, plants, stacked, training
 from .harness import Report
+from .nonlinear.loops import nonlinear_loops
 from .soak.run import soak
 
 PARTS = {
@@ -23,6 +24,7 @@ PARTS = {
     "loops": loops.closed_loops,
     "plants": plants.published_plants,
     "drop-in": stacked.drop_in,
+    "nonlinear": nonlinear_loops,
     "calls": controllers.calls,
     "blocking": controllers.blocking,
     "engines": engines.wall_time,

@@ -1,4 +1,4 @@
-"""A fast, exact QP solver for linear model predictive control."""
+"""A fast, exact QP solver for model predictive control."""
 
 from ._compile import precompile
 from ._control.controller import ControlError, Controller, ControlWarning, Prediction
@@ -12,7 +12,7 @@ from ._solver.batch.batch import solve_batch
 from ._solver.solution import Solution, Status
 from ._solver.solver import Solver, solve
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 __all__ = [
     "ControlError",
     "ControlWarning",

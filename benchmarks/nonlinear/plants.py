@@ -67,15 +67,27 @@ def tanks() -> Case:
 
 
 def crane() -> Case:
-    """A trolley carries a load 5 m, with a limit on its swing."""
+    """A trolley carries a load 5 m, with soft limits on its speed and swing."""
 
     def f(x: Any, u: Any) -> Any:
         _, speed, length, hoist, angle, spin = x
-        return [speed, u[0], hoist, u[1], spin, -(9.81 * np.sin(angle) + u[0] * np.cos(angle) + 2 * hoist * spin) / length]
+        return [
+            speed,
+            u[0],
+            hoist,
+            u[1],
+            spin,
+            -(9.81 * np.sin(angle) + u[0] * np.cos(angle) + 2 * hoist * spin) / length,
+        ]
 
     swing = np.array([inf, 1.5, inf, inf, 0.1, inf])
     tuning = dict(horizon=40, Q=[5, 1, 5, 1, 20, 1], R=0.1, x_ref=[5, 0, 1, 0, 0, 0], u_min=-2, u_max=2)
-    return Case(dict(f=f, states=6, inputs=2, dt=0.1), tuning | dict(x_min=-swing, x_max=swing), [0, 0, 3, 0, 0, 0], 70)
+    return Case(
+        dict(f=f, states=6, inputs=2, dt=0.1),
+        tuning | dict(x_min=-swing, x_max=swing, x_soft_l1=1000),
+        [0, 0, 3, 0, 0, 0],
+        70,
+    )
 
 
 def car() -> Case:
@@ -96,7 +108,9 @@ def car() -> Case:
         ]
 
     plant = dict(f=f, states=5, inputs=2, dt=0.05, output=lambda x, u: [x[2] * x[4]])
-    tuning = dict(horizon=40, Q=[5, 10, 1, 1, 1], R=[1, 0.1], R_rate=[500, 1], x_ref=[3.5, 0, 25, 0, 0], y_min=-5, y_max=5)
+    tuning = dict(
+        horizon=40, Q=[5, 10, 1, 1, 1], R=[1, 0.1], R_rate=[500, 1], x_ref=[3.5, 0, 25, 0, 0], y_min=-5, y_max=5
+    )
     return Case(plant, tuning | dict(u_min=[-0.3, -6], u_max=[0.3, 3]), [0, 0, 20, 0, 0], 70)
 
 
@@ -118,7 +132,11 @@ def fermenter() -> Case:
     def f(x: Any, u: Any) -> Any:
         cells, sugar, product = x
         growth = 0.48 * (1 - product / 50) * sugar / (1.2 + sugar + sugar**2 / 22)
-        return [(growth - u[0]) * cells, u[0] * (u[1] - sugar) - growth * cells / 0.4, (2.2 * growth + 0.2) * cells - u[0] * product]
+        return [
+            (growth - u[0]) * cells,
+            u[0] * (u[1] - sugar) - growth * cells / 0.4,
+            (2.2 * growth + 0.2) * cells - u[0] * product,
+        ]
 
     plant = dict(f=f, states=3, inputs=2, dt=1, substeps=8, x_op=[6, 5, 19.14], u_op=[0.202, 20])
     tuning = dict(horizon=24, Q=[1, 0.1, 0.1], R=[100, 0.01], u_min=[0.05, 10], u_max=[0.4, 35], x_min=[0, 1, 0])

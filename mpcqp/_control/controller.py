@@ -147,7 +147,7 @@ class Controller:
             carry_over(vars(old.memory), memory, design.plant.nx + kept)
         self._step = step = compile_step(formulation, signals, memory, workspace.job)
         self._run, self._is_observed = workspace.bind(step.task.address, step.subject.address), bool(design.filter)
-        self._measured, self._input, self._is_new = step.record.measured, memory.past[0], True
+        self._measured, self._input = step.record.measured, memory.past[0]
 
     def _change(self, changes: Changes) -> None:
         """Redo only what the changes touch."""
@@ -180,7 +180,7 @@ class Controller:
         self._first_estimate = None if x is None else state_vector("x", x, self._step.design.plant.nx).copy()
         self._step.rewind(*self._start(self._step.design.plant))
         self._solution = self._plan = None
-        self._was_simulated, self._is_new = False, True
+        self._was_simulated = False
 
     def __call__(
         self, x: Data = None, *, y: Data = None, u_last: Data = None, **signals: Unpack[SignalKeywords]
@@ -222,8 +222,7 @@ class Controller:
                 self._run(FALL_BACK, flat)
             else:
                 self._plan = solution, self._step
-                if self._is_new:
-                    self._is_new = False
+                if self._step.wants_review[0]:
                     self._step.review(has_failed=False)
             return self._input.copy()  # type: ignore[no-any-return]
         finally:
@@ -311,8 +310,8 @@ class Controller:
         "step" is the change that the last QP asked for, and "violation" what the plan misses of the true dynamics and
         the hard limits. Both are relative to how far each signal moves.
         """
-        if self._solution is None or self._is_new:
-            raise RuntimeError("there is no convergence until a step has been solved, nor after the design has changed")
+        if self._solution is None:
+            raise RuntimeError("there is no convergence before the first step")
         with self._lock:
             return self._step.convergence(self._run)
 

@@ -39,7 +39,7 @@ def upgraded(old: dict[str, Any]) -> dict[str, Any]:
     horizon, plan = old["_horizon"], old["_plan"]
     keywords = old["_options"] | {name: Signal(*signal) for name, signal in old["_signals"].items()}
     design, signals = redesign(None, keywords.__getitem__, keywords, horizon, old["_sample"])
-    plant, prediction = design.plant, None
+    plant, prediction = design.plant._linearised(), None
     if plan is not None:
         x = plan.x[:, : plant.nx]
         prediction = x, plan.u, x @ plant.C.T + np.vstack([plan.u, plan.u[-1]]) @ plant.D.T

@@ -21,5 +21,5 @@ def test_a_peers_answer_passes_the_kkt_check_and_a_spoilt_one_does_not(rival):
 def test_quick_mode(tmp_path):
     main(["--quick", "--out", str(tmp_path)])
     text = (tmp_path / "results.md").read_text("utf-8")
-    assert text.count("\n## ") == 16 and "failed" not in text
+    assert text.count("\n## ") == 17 and "failed" not in text
     assert {path.name for path in tmp_path.glob("*.png")} == {"sizes.png", "critical_path.png"}

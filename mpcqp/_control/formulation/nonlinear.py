@@ -17,7 +17,7 @@ from .formulation import Formulation
 
 
 class NonlinearFormulation(Formulation):
-    """With an observer, the estimated signals are those two disturbances, and then the filter's on each input and output."""
+    """With an observer, the estimated signals are those two, and then the filter's on each input and output."""
 
     is_linear = False
 

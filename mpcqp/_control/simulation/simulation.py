@@ -108,7 +108,7 @@ def simulate(
     """Reset `controller` and run it for `steps` samples from `x0`, or from the operating point if that is None.
 
     `plant` is the real one: a `Plant`, a `NonlinearPlant`, or a function `plant(x, u, k)` that returns the next state.
-    By default it is the controller's own model. The noises are Gaussian standard deviations: one number, or one for each
+    By default it is the controller's model. The noises are Gaussian standard deviations: one number, or one for each
     state and each measurement. Signals and limits replace the controller's own for this run. `progress` is shown on a
     terminal unless it is False. A ControlError carries the run so far as `simulation`.
 

@@ -41,7 +41,7 @@ def carry_over(old: dict[str, Any], new: Memory, count: int) -> None:
     new.past[:] = old["past"].take(range(new.depth), 0, mode="clip")
     new.estimate[:count], new.prior[:count] = old["estimate"][:count], old["prior"][:count]
     for name in old.keys() & {"guess", "guess_sample", "last_d", "covariance"}:
-        if name != "covariance" or count == len(new.estimate) and old[name].shape == new.covariance.shape:  # type: ignore
+        if name != "covariance" or (count == len(new.estimate) and old[name].shape == new.covariance.shape):  # type: ignore
             getattr(new, name)[:] = old[name]
 
 

@@ -26,6 +26,8 @@ _FLOAT = np.dtype(np.float64)
 class CompiledStep:
     """`job` holds the formulation's QP. Each signal has room for as many rows as it has now."""
 
+    subject: Any
+
     def __init__(self, formulation: Formulation, signals: Signals, memory: Memory, job: Job) -> None:
         self.formulation, self.memory, self._touches = formulation, memory, touches_of(formulation)
         self.given: set[str] = set()
@@ -40,6 +42,7 @@ class CompiledStep:
         self.record: Any = new_step(formulation, self._table, self._values, memory, job, self._signals_data(job))
         self.task, self.subject = step_task, self.record
         """A step is this task on this record."""
+        self.wants_review: Any = (False,)
         self._stale: Any = memoryview(self.record.stale)  # type: ignore[arg-type]  # quicker than numpy for one number
         self._adopt(formulation.design, signals)
         self._mark_stale(*self._touches)
@@ -139,7 +142,7 @@ class CompiledStep:
         return found
 
     def review(self, has_failed: bool) -> str:
-        """After the first step and after a failed one. Returns the cause of a failure, unless the QP's status has it."""
+        """After a step that has failed or set `wants_review`. Returns a failure's cause, if the QP does not tell."""
         return ""
 
     def convergence(self, run: Run) -> dict[str, float]:

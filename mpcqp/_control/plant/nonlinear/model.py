@@ -4,6 +4,7 @@ Only f, its Jacobian and one product with that are compiled for the plant. The R
 unrolling them too would make a large model take many seconds to compile.
 """
 
+import math
 import threading
 from functools import partial, partialmethod
 from typing import Any
@@ -11,13 +12,12 @@ from typing import Any
 import numpy as np
 
 from ...._jit.cache import entry_point
-from ...._jit.kernel import call_task, inline, kernel
+from ...._jit.kernel import call_task, kernel
 from ...._jit.record import Record, ints, record_at, shape
 from ...._jit.tracing import Symbol, loop
-from ...._jit.vector import LANES, splat
-from ...._jit.views import Floats, Ints, Vecs, Vecs2
+from ...._jit.vector import LANES, lane_max, maximum, splat
+from ...._jit.views import Floats, Ints, Ints2, Vecs, Vecs2
 from .tape import Call, Tape, compiled, generated
-
 
 
 class Function(Record):
@@ -36,6 +36,10 @@ class PlantModel(Record):
     weight: Floats  # of each Runge-Kutta stage's rate in the substep,
     reach: Floats  # and in the next stage's point
     chain: int  # the task that carries the derivatives through them
+    # The largest mode's rate times the substep, as far as loops of one or two states show it, which no units alter.
+    fastest: float  # since the caller cleared it
+    loops: Ints2  # pairs of entries of f's Jacobian that mirror each other
+    loop_count: int
     f: Function
     output: Function
     call: Call
@@ -64,7 +68,8 @@ def _chain(pattern: tuple[tuple[int, int], ...], nx: int, nu: int, model: Any, s
         moved = sorted({row for row, _ in pattern})
         total, at_point = [begin[i] for i in moved], [begin[i] for i in moved]
         with loop(stages, total, at_point) as stage:
-            source, slopes, rates = dict(enumerate(begin)) | dict(zip(moved, at_point, strict=True)), all_slopes[stage], {}
+            source, slopes = dict(enumerate(begin)) | dict(zip(moved, at_point, strict=True)), all_slopes[stage]
+            rates: dict[int, Symbol] = {}
             for entry, (i, j) in enumerate(pattern):
                 rates[i] = rates[i] + slopes[entry] * source[j] if i in rates else slopes[entry] * source[j]
             own_weight, own_reach = weight[stage], reach[stage]
@@ -79,9 +84,13 @@ def new_model(f: Tape, output: Tape, nu: int, nd: int, substeps: int, dt: float)
     lengths = dict(argument=nx + nu + nd, value=max(nx, ny), slope=max(len(f.slopes), len(output.slopes)))
     lengths |= dict(row=max(nx + nu, ny), column=nx + nu)
     rule = dict(weight=length * np.array([1, 2, 2, 1]) / 6, reach=length * np.array([0.5, 0.5, 1, 0]))
+    place = {entry: k for k, entry in enumerate(f.pattern)}
+    loops = ints([(k, place[j, i]) for (i, j), k in place.items() if j <= i and (j, i) in place]).reshape(-1, 2)
     chain = generated(PlantModel, _chain, f.pattern, nx, nu) if substeps else 0
     functions = dict(f=_function(f, True), output=_function(output, False), call=Call(lengths), chain=chain)
-    return PlantModel(lengths, nx=nx, nu=nu, nd=nd, substeps=substeps, **rule, **functions)
+    return PlantModel(
+        lengths, nx=nx, nu=nu, nd=nd, substeps=substeps, loops=loops, loop_count=len(loops), **rule, **functions
+    )
 
 
 @kernel
@@ -124,6 +133,10 @@ def advance(model: PlantModel, with_slopes: bool) -> None:
                 call.argument[i] = model.begin[i] + model.reach[stage] * call.value[i]
         if with_slopes:
             call_task(model.chain, model.address, 4)
+    square = splat(0.0)
+    for k in range(model.loop_count * with_slopes):
+        square = maximum(abs(model.slopes[0, model.loops[k, 0]] * model.slopes[0, model.loops[k, 1]]), square)
+    model.fastest = max(model.fastest, math.sqrt(lane_max(square)) * model.reach[2])
 
 
 _NEXT_STATE, _RATE, _OUTPUT = range(3)

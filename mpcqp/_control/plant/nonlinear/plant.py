@@ -35,6 +35,22 @@ def _point(name: str, value: Data, size: int) -> np.ndarray:
     return clean(name, np.full(size, array) if array.ndim == 0 else array, POINT, (size,), 1).copy()
 
 
+def _check_trace(name: str, function: Any, arguments: list[np.ndarray], traced: np.ndarray, floor: np.ndarray) -> None:
+    with np.errstate(all="ignore"):
+        try:
+            expected = np.asarray(function(*map(np.copy, arguments)), float).ravel()
+        except (ArithmeticError, ValueError):  # the point is outside its domain
+            return
+        if expected.shape == traced.shape:
+            is_close = abs(traced - expected) <= _AGREEMENT * (abs(expected) + floor)
+            if is_close[np.isfinite(expected)].all():
+                return
+    raise ValueError(
+        f"{name} gives {expected} at {[each.tolist() for each in arguments]}, but its trace gives {traced}: "
+        "it must depend on its arguments alone, and treat traced ones as it treats numbers"
+    )
+
+
 class NonlinearPlant(AnyPlant):
     """dx/dt = f(x, u) and y = output(x, u), in plain numpy on vectors, or as `casadi.Function`s. Needs CasADi.
 
@@ -134,25 +150,9 @@ class NonlinearPlant(AnyPlant):
         steps[::2] = abs(steps[::2])  # many models are defined only for positive states
         points = centre + np.array(_TRIAL_SPREADS)[:, None] * steps * np.where(centre, 0.1 * abs(centre), 1.0)
         for name, traced in dict(f=self._evaluator.rate(points)[0], output=self._outputs(points)).items():
+            floor = _AGREEMENT * abs(np.nan_to_num(traced, posinf=0, neginf=0)).max(0)  # for values that cancel
             for point, own in zip(points, traced, strict=True):
-                arguments = np.split(point.copy(), np.cumsum(sizes[:-1]))
-                with np.errstate(all="ignore"):
-                    try:
-                        expected = np.asarray(functions[name](*arguments), float).ravel()
-                    except (ArithmeticError, ValueError):  # the point is outside its domain
-                        continue
-                    rounding = _AGREEMENT * (
-                        abs(expected) + _AGREEMENT * abs(np.nan_to_num(traced, posinf=0, neginf=0)).max(0)
-                    )
-                    is_same = (
-                        expected.shape == own.shape
-                        and (~np.isfinite(expected) | (abs(own - expected) <= rounding)).all()
-                    )
-                if not is_same:
-                    raise ValueError(
-                        f"{name} gives {expected} at {[*map(np.ndarray.tolist, np.split(point, np.cumsum(sizes[:-1])))]}, but its trace gives {own}: "
-                        "it must depend on its arguments alone, and treat traced ones as it treats numbers"
-                    )
+                _check_trace(name, functions[name], np.split(point, np.cumsum(sizes[:-1])), own, floor)
 
     def _feeds_through(self) -> np.ndarray:
         """For each output, whether it depends on the input."""

@@ -35,8 +35,8 @@ def _power(base: Any, exponent: Any) -> Any:
 _OPERATORS = dict(add="add", subtract="sub", multiply="mul", divide="truediv", power="pow", remainder="mod")
 _OPERATORS |= dict(floor_divide="floordiv", bitwise_and="and", bitwise_or="or")
 _COMPARISONS = dict(less="lt", less_equal="le", greater="gt", greater_equal="ge", equal="eq", not_equal="ne")
-_SAME_NAME = ("sin", "cos", "tan", "sinh", "cosh", "tanh", "exp", "expm1", "log", "log10", "log1p", "sign", "floor")
-_SAME_NAME += ("ceil", "fabs", "fmod", "fmin", "fmax", "copysign", "erf")
+_SAME_NAME = ["sin", "cos", "tan", "sinh", "cosh", "tanh", "exp", "expm1", "log", "log10", "log1p", "sign", "floor"]
+_SAME_NAME += ["ceil", "fabs", "fmod", "fmin", "fmax", "copysign", "erf"]
 _UFUNCS: dict[str, Callable[..., Any]] = {
     **{name: getattr(operator, own) for name, own in (_OPERATORS | _COMPARISONS).items() if own not in ("and", "or")},
     **{name: getattr(ca, name) for name in _SAME_NAME},

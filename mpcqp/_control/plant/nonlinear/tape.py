@@ -68,8 +68,8 @@ def _truth(builder: ir.IRBuilder, a: ir.Value) -> ir.Value:
     return _compare("!=", builder, a, _constant(0.0))
 
 
-_IN_LIBM = ("tan", "asin", "acos", "atan", "atan2", "sinh", "cosh", "tanh", "asinh", "acosh", "atanh")
-_IN_LIBM += ("exp", "expm1", "log", "log1p", "pow", "erf", "fmod", "remainder", "hypot")
+_IN_LIBM = ["tan", "asin", "acos", "atan", "atan2", "sinh", "cosh", "tanh", "asinh", "acosh", "atanh"]
+_IN_LIBM += ["exp", "expm1", "log", "log1p", "pow", "erf", "fmod", "remainder", "hypot"]
 OPERATIONS: dict[str, Callable[..., ir.Value]] = {  # by CasADi's names
     **{name: partial(_arithmetic, f"f{name}") for name in ("add", "sub", "mul", "div", "neg")},
     **{name: partial(_intrinsic, name) for name in ("sqrt", "fabs", "floor", "ceil", "copysign")},
@@ -91,7 +91,8 @@ OPERATIONS: dict[str, Callable[..., ir.Value]] = {  # by CasADi's names
 
 
 def _emit(tape: Tape, with_slopes: bool, call: Any, index: Symbol) -> None:
-    builder, argument, made = index.builder, call.argument, {}
+    builder, argument = index.builder, call.argument
+    made: dict[int, ir.Value] = {}
     stores: dict[int, list[tuple[Any, int]]] = {}
     for target, steps in [(call.value, tape.values), (call.slope, tape.slopes * with_slopes)]:
         for i, step in enumerate(steps):

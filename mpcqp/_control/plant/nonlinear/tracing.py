@@ -16,7 +16,7 @@ from .symbols import UntraceableError, expression_of, numbers_of, traced_constru
 _NAMES = {value: name[3:].lower() for name, value in vars(ca).items() if name.startswith("OP_")}
 
 
-def _expression(name: str, function: Any, arguments: list[Any]) -> Any:
+def expression_for(name: str, function: Any, arguments: list[Any]) -> Any:
     call, sizes = f"{name}({', '.join('xud'[: len(arguments)])})", [each.numel() for each in arguments]
     if isinstance(function, ca.Function):
         own = [function.numel_in(i) for i in range(function.n_in())]
@@ -70,7 +70,7 @@ def _tape_of(name: str, function: Any, pattern: list[tuple[int, int]]) -> Tape:
 def trace(name: str, function: Any, sizes: list[int]) -> Tape:
     """Of `function(x, u)` or `function(x, u, d)`. The Jacobian is in x and u."""
     arguments = [ca.SX.sym("xud"[i], size) for i, size in enumerate(sizes)]
-    value = ca.densify(_expression(name, function, arguments))
+    value = ca.densify(expression_for(name, function, arguments))
     by_rows = ca.jacobian(value, ca.vertcat(*arguments[:2])).T
     columns, rows = by_rows.sparsity().get_triplet()
     traced = ca.Function("traced", arguments, [value, by_rows], dict(cse=True))

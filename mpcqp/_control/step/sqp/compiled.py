@@ -14,10 +14,11 @@ from ...plant.modes import at
 from ..compiled import CompiledStep
 from ..records import Memory
 from .anderson import Anderson
-from .records import LEAST_VIOLATION, NO_DESCENT, NOT_FINITE, TOO_MANY_QPS, ExtendedFilter, Measure, Progress, Sqp
+from .records import LEAST_VIOLATION, NO_CAUSE, NO_DESCENT, NOT_FINITE, ExtendedFilter, Measure, Progress, Sqp
 from .step import MEASURE, sqp_task
 
 _LARGEST_RULE_ERROR = 0.1  # of a mode's size in one substep, which takes a rate of about 1.7 over its length
+_CLEAR_VIOLATION = 1e-3  # a plan that misses by less is only slow to settle
 
 
 def _new_filter(formulation: Any) -> ExtendedFilter:
@@ -54,6 +55,8 @@ def _new_sqp(formulation: Any, step: Any) -> Sqp:
         output_of_row=ints([link.column for link in links]),
         lead_of_row=ints([link.lead for link in links]),
         anderson=Anderson(dict(plan=lengths["stage"] * nz), size=lengths["stage"] * nz),
+        is_elastic=True,  # the workspace may be so, from an interrupted step
+        reviewed_speed=-1.0,
         current=Measure(lengths),
         trial=Measure(lengths),
     )
@@ -65,7 +68,7 @@ class CompiledSqp(CompiledStep):
     def __init__(self, formulation: Any, signals: Signals, memory: Memory, job: Job) -> None:
         super().__init__(formulation, signals, memory, job)
         self.task, self.subject = sqp_task, _new_sqp(formulation, self.record)
-        self._plant, self._has_warned = formulation.true_plant, False
+        self._plant, self._has_warned, self.wants_review = formulation.true_plant, False, self.subject.wants_review.data
 
     def _signals_data(self, job: Job) -> ProblemData:
         """A copy, to which each QP adds its linearisation."""
@@ -89,11 +92,13 @@ class CompiledSqp(CompiledStep):
         if not (errors <= _LARGEST_RULE_ERROR).all():
             self._has_warned, fastest = True, abs(z).max() * substeps
             warn(
-                f"the Runge-Kutta step is too long: along this plan the plant has a mode as fast as {fastest / plant.dt:.3g} "
-                f"a unit of time, which the prediction gets wrong. Give NonlinearPlant substeps={np.ceil(fastest):.0f} or more."
+                f"the Runge-Kutta step is too long: along this plan the plant has a mode as fast as "
+                f"{fastest / plant.dt:.3g} a unit of time, which the prediction gets wrong. "
+                f"Give NonlinearPlant substeps={np.ceil(fastest):.0f} or more."
             )
 
     def review(self, has_failed: bool) -> str:
+        self.wants_review[0] = 0
         if self._plant._continuous and not self._has_warned:
             self._check_rule()
         read, nx, nu = self.subject.progress.read, self._plant.nx, self._plant.nu
@@ -103,16 +108,41 @@ class CompiledSqp(CompiledStep):
             stage = min(read("stage"), self.formulation.horizon)
             x, u, _ = np.split(self._points()[stage], [nx, nx + nu])
             return f"The model or its derivative is NaN or infinite at stage {stage}, where x is {x} and u is {u}."
-        state = f"after {read('iterations')} QPs, with a step of {read('step'):.1e} and a violation of {read('violation'):.1e}"
-        return {
-            NO_DESCENT: f"The plan did not converge: no step improves it {state}. The model may have a kink or a jump there, "
-            "or the optimum may lie at the edge of its domain: smooth it, or add limits.",
-            TOO_MANY_QPS: f"The plan did not converge {state}. More weight on the inputs or their rates helps.",
-            LEAST_VIOLATION: "That is for the plant as linearised at the plan that came nearest to its limits.",
-        }.get(read("cause"), "")
+        if read("cause") == LEAST_VIOLATION:
+            return "That is for the plant as linearised at the plan that came nearest to its limits."
+        if read("cause") == NO_CAUSE:
+            return ""
+        advice = "More weight on the inputs or their rates helps, and so does a smoother model."
+        if read("cause") == NO_DESCENT:
+            advice = "The model may have a kink or a jump there, or the edge of its domain: smooth it, or add limits."
+        if read("violation") > _CLEAR_VIOLATION and (limits := self._pressing_limits()):
+            advice = f"It may be that {' or '.join(limits)} cannot be met."
+        figures = f"a step of {read('step'):.1e} and a violation of {read('violation'):.1e}"
+        return f"The plan did not converge: after {read('iterations')} QPs it has {figures}. {advice}"
+
+    def _pressing_limits(self) -> list[str]:
+        """The hard ones that depend on the model, and that had a force or were violated."""
+        formulation, found = self.formulation, []
+        first_g = formulation.n + self._plant.nu
+        for field, place, limit, column, _, _ in formulation.links:
+            row = place + dict(x=0, u=formulation.n, g=first_g, gN=first_g + len(formulation.row_offsets))[field]
+            if limit in ("x", "y", "gN") and self.subject.weights[row] > 0:
+                is_soft = limit != "gN" and any(
+                    formulation.tuning[f"{limit}_soft_l{k}"][..., column].all() for k in "12"
+                )
+                label = column if limit == "gN" else self._plant._label(limit, column)
+                sides = (f"{limit}_{side}" for side in ("min", "max"))
+                found += [
+                    f"{side}[{label}]" for side in sides if column in formulation.traits[side].limited and not is_soft
+                ]
+        return found
 
     def convergence(self, run: Run) -> dict[str, float]:
         read = self.subject.progress.read
+        if not read("step") and not read("iterations"):
+            raise RuntimeError(
+                "there is no convergence until the next step, since the controller was copied or redesigned"
+            )
         if np.isnan(read("violation")):
             run(MEASURE, np.zeros(1))
         return {name: read(name) for name in ("iterations", "step", "violation")}

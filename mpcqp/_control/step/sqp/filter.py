@@ -3,7 +3,7 @@
 import math
 
 from ...._jit.kernel import inline, kernel
-from ...._jit.views import Floats, with_width
+from ...._jit.views import Floats
 from ...._linalg.copy import copy_floats
 from ...plant.nonlinear.model import advance, apply
 from ..records import SAMPLE, SIGNAL_COUNT, dot, value_of

@@ -4,7 +4,7 @@ import math
 
 from ...._jit.kernel import inline, kernel
 from ...._linalg.copy import copy_floats
-from ...._methods.codes import INACCURATE, INFEASIBLE, ITERATION_LIMIT, RUNNING, SOLVED, TIME_LIMIT, UNBOUNDED
+from ...._methods.codes import INACCURATE, ITERATION_LIMIT, RUNNING, SOLVED, TIME_LIMIT, UNBOUNDED
 from ...._solver.flat import HEADER, HEADER_SIZE
 from ..records import NO_PLAN, PLAN_AGE
 from .anderson import extrapolate, remember_step
@@ -22,7 +22,7 @@ _LINEAR_RANGE = 0.1  # steps up to this size follow one linear rule, from which 
 _DECREASE = 0.1  # the share of the predicted decrease that a step must achieve
 _SHORTEST = 1e-6  # step length: below it, the decrease is lost in rounding
 _ROUNDING = 1e-13  # of the merit
-# A step that gains so many times its prediction was held back by the damping: at most, that makes it gain twice as much.
+# A step that gains so many times its prediction was held back by the damping, which can make it gain twice as much.
 _CAUTIOUS = 1.5
 _DAMPING_FACTOR, _LEAST_DAMPING = 4.0, 1e-3
 
@@ -108,7 +108,9 @@ def _is_near(sqp: Sqp, last_size: float, predicted: float) -> bool:
     size, tol = sqp.progress.step * (1.0 + sqp.damping), sqp.step.job.work.qp.tol
     rate = min(max(sqp.progress.step / last_size, _LEAST_RATE), 1.0 - _LEAST_RATE) if sqp.anderson.count else 0.5
     is_flat = _DECREASE * predicted <= _rounding(sqp)
-    return size * rate <= (1.0 - rate) * _DISTANCE_ALLOWANCE * tol or (is_flat and size <= 100 * _DISTANCE_ALLOWANCE * tol)
+    return size * rate <= (1.0 - rate) * _DISTANCE_ALLOWANCE * tol or (
+        is_flat and size <= 100 * _DISTANCE_ALLOWANCE * tol
+    )
 
 
 @inline
@@ -158,7 +160,9 @@ def iterate(sqp: Sqp) -> int:
     """Returns RUNNING if it has posed another QP, and else the step's status."""
     flat, progress, tol = sqp.step.job.flat.values, sqp.progress, sqp.step.job.work.qp.tol
     has_plan = sqp.step.memory.clock[PLAN_AGE] != NO_PLAN and sqp.step.memory.guess_sample[0] != NO_PLAN
-    is_last = progress.iterations + 1 >= sqp.most_iterations > 0 and has_plan and flat[0] == SOLVED and not sqp.is_elastic
+    is_last = (
+        progress.iterations + 1 >= sqp.most_iterations > 0 and has_plan and flat[0] == SOLVED and not sqp.is_elastic
+    )
     if not (sqp.is_measured or is_last):
         measure(sqp, sqp.current, True)
         sqp.is_measured = 1

@@ -12,9 +12,8 @@ _C, _D, _CN, _Q, _S, _R, _QN = (INDEX[name] for name in ("C", "D", "CN", "Q", "S
 _ON_STATES, _ON_INPUTS, _ON_LAST, _X_L1, _G_L1 = (INDEX[name] for name in ("q", "r", "qN", "x_soft_l1", "g_soft_l1"))
 _X_MIN, _U_MIN, _G_MIN, _GN_MIN = (INDEX[f"{name}_min"] for name in ("x", "u", "g", "gN"))
 _HARD = -1
-_MARGIN = (
-    1.1  # of a weight over its multipliers. More than 1 makes the QP's step one of descent, and much more shortens it.
-)
+_MARGIN = 1.1  # of a weight over its multipliers: above 1 the QP's step descends, and far above it is cut short
+_NEW_LOW = 0.9  # any share below 1 makes the weights either settle, or fall as the violation vanishes
 _ORIGIN_SHARE = 1e-2  # as in the solver's own scales: a signal far from zero is known only to a share of its size
 
 
@@ -120,7 +119,7 @@ def update_scales(sqp: Sqp) -> None:
 
 @kernel
 def update_weights(sqp: Sqp) -> None:
-    """Powell's rule: a weight rises to its multipliers at once, and falls halfway towards them."""
+    """A weight rises to its multipliers at once. It falls only at a new low of the violation, lest plans cycle."""
     plant, flat, N, rows, peaks = (
         sqp.step.dynamics,
         sqp.step.job.flat.values,
@@ -145,7 +144,10 @@ def update_weights(sqp: Sqp) -> None:
             for r in range(sqp.output_rows):  # the QP has these rows before the dynamics, and the plan has them after
                 force -= sqp.lead_of_row[r] * mu_g[t * width + r] * sqp.output_jacobian[t + 1, sqp.output_of_row[r], i]
             peaks[rows + i] = max(peaks[rows + i], abs(force))
+    may_fall = sqp.progress.violation < _NEW_LOW * sqp.least_violation
+    if may_fall:
+        sqp.least_violation = sqp.progress.violation
     for r in range(rows + plant.nx):
-        sqp.weights[r] = max(_MARGIN * peaks[r], 0.5 * (sqp.weights[r] + _MARGIN * peaks[r]))
+        sqp.weights[r] = max(_MARGIN * peaks[r], 0.0 if may_fall else sqp.weights[r])
         if sqp.is_elastic and r < rows and sqp.elastic_weights[r] > 0.0:
             sqp.weights[r] = sqp.elastic_weights[r]

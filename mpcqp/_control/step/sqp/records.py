@@ -68,6 +68,7 @@ class Sqp(Record):
     anderson: Anderson
     is_measured: int  # whether `current` has its cost and violations
     weights: Floats = shape("constraint")  # of the violations, in the merit function
+    least_violation: float  # at which they last fell
     scales: Floats = shape("constraint")
     damping: float
     was_damped: int
@@ -76,6 +77,8 @@ class Sqp(Record):
     elastic_weights: Floats = shape("constraint")
     elastic_level: float
     is_paused: int  # between two QPs
+    wants_review: Ints = shape(1)  # whether Python should check the Runge-Kutta rule,
+    reviewed_speed: float  # which it last did at this `fastest` of the model
     scratch: Floats = shape("scratch")
 
 

@@ -25,6 +25,7 @@ _U_MIN = INDEX["u_min"]
 MEASURE = 2 * FALL_BACK
 """One more command: work out the violation that the last step has left as NaN."""
 _RETREATS = 4
+_DOUBTFUL_SPEED, _FASTER = 1.0, 1.2  # the rule fails from about 1.7, and a mode can be somewhat faster than estimated
 _sqp_at = record_at(Sqp)
 
 
@@ -52,8 +53,9 @@ def _begin(sqp: Sqp) -> bool:
     take_fields(sqp, step.data.changed & ~LINEARISED)
     harden(sqp)  # in case the last step was interrupted
     step.data.changed = progress.iterations = sqp.is_measured = sqp.anderson.count = sqp.is_paused = 0
-    progress.cause, progress.step, progress.violation = NO_CAUSE, math.inf, math.inf
-    sqp.damping = sqp.elastic_level = 0.0
+    progress.cause, progress.step = NO_CAUSE, math.inf
+    progress.violation = sqp.least_violation = math.inf
+    sqp.damping = sqp.elastic_level = sqp.model.fastest = 0.0
     for r in range(row_count(sqp) + step.dynamics.nx):
         sqp.weights[r] = 0.0
     for attempt in range(_RETREATS if is_warm else 0, -1, -1):  # a real-time iteration may have left the domain
@@ -83,6 +85,14 @@ def _end(sqp: Sqp, status: int) -> None:
         if status == SOLVED or sqp.progress.cause == NOT_FINITE:  # a shortened step ends elsewhere than its QP
             copy_floats(flat[HEADER_SIZE + t * n :], plan[t], n)
             copy_floats(flat[step.inputs_at + t * nu :], plan[t, n:], nu)
+
+
+@inline
+def _ask_for_review(sqp: Sqp) -> None:
+    """At the first step, and then whenever the plant may be too fast for the rule, and is faster than before."""
+    speed = sqp.model.fastest
+    if sqp.reviewed_speed < 0.0 or speed > max(_DOUBTFUL_SPEED, _FASTER * sqp.reviewed_speed):
+        sqp.wants_review[0], sqp.reviewed_speed = 1, speed
 
 
 @kernel
@@ -131,6 +141,7 @@ def take_sqp_step(sqp: Sqp, command: int) -> None:
     flat.values[0] = status = _run_qps(sqp, command) if status == RUNNING else status
     if status != RUNNING:
         _end(sqp, status)
+        _ask_for_review(sqp)
     if status == SOLVED:
         _finish(sqp, True)
 
