@@ -20,7 +20,14 @@ def run(scenario, **options):
 
 def python(*arguments, first_on_path=PACKAGE.parent, stderr=subprocess.PIPE, **variables):
     path = os.pathsep.join(
-        map(str, [first_on_path, ROOT, *(ROOT / "tests" / folder for folder in ("support", "methods", "solver"))])
+        map(
+            str,
+            [
+                first_on_path,
+                ROOT,
+                *(ROOT / "tests" / folder for folder in ("support", "methods", "solver", "stacked", "nonlinear")),
+            ],
+        )
     )
     environment = {
         name: value

@@ -145,7 +145,13 @@ def random_problems():
 def properties():
     import test_batch
     import test_properties
+    import test_recognition
+    import test_steps
+    import test_updates
 
+    test_recognition.test_styles_in_any_combination()
+    test_updates.test_any_update_is_right()
+    test_steps.test_a_linear_plant_in_disguise_gets_the_linear_controllers_inputs()
     test_properties.test_feasible_problems_are_solved_in_any_units()
     test_properties.test_every_status_is_true()
     test_properties.test_any_warm_start_gives_the_optimum()

@@ -31,10 +31,12 @@ def can_share(roles: Roles, r: int, other: int) -> bool:
     """Whether two limits on one form can have one place. Soft ones must be on its two sides, at the same price."""
     if not (is_near(roles.l1[r], roles.l1[other]) and is_near(roles.l2[r], roles.l2[other])):
         return False
+    if not is_soft(roles, r):
+        return True
     (low, high), (other_low, other_high) = bounds_of_form(roles, r), bounds_of_form(roles, other)
     are_apart = min(low, other_low) == -math.inf and max(high, other_high) == math.inf
     are_in_order = max(low, other_low) <= min(high, other_high) or _have_one_slack(roles, r, other)
-    return not is_soft(roles, r) or (are_apart and are_in_order)
+    return are_apart and are_in_order
 
 
 @inline
