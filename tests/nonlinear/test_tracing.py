@@ -43,6 +43,7 @@ MODELS = dict(
     ),
     stacked=lambda x, u: np.vstack([x, 2 * x]).T @ u + np.cumsum(x) + np.roll(x, 1) + np.append(np.diff(x), u[0]),
     constants=lambda x, u: np.sin(np.array([x[0], 1.0, u[1]], dtype=float)) + np.asarray(x, dtype=float) + np.array(x),
+    methods=lambda x, u: np.maximum(M.dot(x), 0) + x.astype(float) + np.array([0, 0, -9.81], like=x) + x.clip(0, 1),
     column=lambda x, u: M @ x.reshape(3, 1) + np.block([[x[0]], [u[0]], [1.0]]),
     table=lambda x, u: np.interp(x, [-1, 0, 2], [3, 1, 2]) + np.polyval([1, 2, 3], u[0]),
 )

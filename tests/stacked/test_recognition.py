@@ -6,6 +6,7 @@ import scipy.sparse as sp
 from generators import random_problem
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from scipy.special import perm
 from stacked import STYLES, Stacker, assert_true, qp_of, scrambled, set_up, sizes_of, styled_qp, whole_number_qp
 
 import mpcqp
@@ -142,3 +143,36 @@ def test_a_large_qp_with_no_stages_is_refused():
     solver = set_up(qp_of(sp.eye(n), np.ones(n), A, -np.ones(n), np.ones(n)))
     with pytest.raises(osqp.OSQPException, match="20000 variables and 20000 rows has no narrow stages"):
         solver.solve()
+
+
+@pytest.mark.parametrize(("seconds", "degree"), [(1, 7), (10, 9), (30, 7), (30, 9), (100, 7)])
+def test_a_spline_whose_coefficients_span_many_orders_of_magnitude(seconds, degree):
+    """The least snap through a corridor. A longer time only scales it, and a degree above 7 adds nothing."""
+
+    def spline(length, degree):
+        stage, powers, rng = Stacker(), np.arange(degree + 1), np.random.default_rng(0)
+        c, points, times = stage.variables(10, degree + 1), rng.normal(size=11).cumsum(), rng.uniform(0.5, 1.5, 10)
+        at = lambda t, orders: np.array([perm(powers, k) * t ** (powers - k).clip(0) for k in orders])  # noqa: E731
+        for i, t in enumerate(length * times):
+            for node, weight in zip(*np.polynomial.legendre.leggauss(6), strict=True):
+                stage.square(((weight * t / 2) ** 0.5 * at(t * (1 + node) / 2, [4]), c[i]))
+            if i < 9:
+                stage.bound(0, 0, (at(t, range(4)), c[i]), (-at(0.0, range(4)), c[i + 1]))
+                stage.bound(points[i + 1] - 0.2, points[i + 1] + 0.2, (at(t, [0]), c[i]))
+        for i, when in ((0, 0.0), (-1, t)):
+            stage.bound(*[[points[i], 0, 0, 0]] * 2, (at(when, range(4)), c[i]))
+        return set_up(stage.qp()).solve(raise_error=True).info.obj_val * length**7
+
+    assert spline(float(seconds), degree) == pytest.approx(spline(2.0, 7), rel=1e-5)
+
+
+def test_a_block_of_long_rows_is_dense_and_not_many_sums():
+    """As in data-driven MPC, where the trajectory is a mix of recorded ones."""
+    stage, records = Stacker(), np.random.default_rng(0).normal(size=(40, 200))
+    mix, trajectory = stage.variables(200), stage.variables(40)
+    stage.bound(0, 0, (records, mix), (-1.0, trajectory))
+    stage.bound(0.1, 1, (1.0, trajectory))
+    stage.square((1.0, mix))
+    solver = set_up(stage.qp())
+    assert_true(stage.qp(), solver.solve(raise_error=True))
+    assert sizes_of(solver)[0] == 1

@@ -36,7 +36,11 @@ def _status_of(status: int, info: SimpleNamespace, options: Options) -> SolverSt
         return SolverStatus.OSQP_PRIMAL_INFEASIBLE if status == INFEASIBLE else SolverStatus.OSQP_DUAL_INFEASIBLE
     residual = np.max([info.prim_res, info.dual_res, abs(info.duality_gap) / (1 + abs(info.obj_val))])
     if residual <= max(options.absolute, options.relative):
-        return SolverStatus.OSQP_SOLVED if residual <= _EXACT else SolverStatus.OSQP_SOLVED_INACCURATE
+        return (
+            SolverStatus.OSQP_SOLVED
+            if max(residual, info.rel_kkt_error) <= _EXACT
+            else SolverStatus.OSQP_SOLVED_INACCURATE
+        )
     return SolverStatus.OSQP_TIME_LIMIT_REACHED if status == TIME_LIMIT else SolverStatus.OSQP_MAX_ITER_REACHED
 
 

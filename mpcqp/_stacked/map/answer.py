@@ -18,6 +18,7 @@ from .vectors import Mapping
 
 FIGURES = ("objective", "primal_residual", "dual_residual", "duality_gap", "error")
 """The residuals are absolute, as OSQP's. `error` is the largest relative error in the conditions of optimality."""
+_LEAST_FORCE = 1e-8  # of the largest: a millionth of this, which is what is asked of the error, is rounding
 
 
 class Answer(Record):
@@ -143,21 +144,25 @@ def read_multipliers(answer: Answer, flat: Floats, unit: float) -> None:
 
 @kernel
 def judge(answer: Answer) -> None:
-    """It uses nothing of the analysis, so a fault there cannot pass unseen."""
+    """It uses nothing of the analysis, so a fault there cannot pass unseen.
+
+    Beside the largest terms, a variable in a small unit could hide any error. So the residuals of stationarity are also
+    weighed by the variables, which makes them a cost in any units, and compared with the terms weighed in the same way.
+    """
     terms, z, force = answer.mapping.places.terms, answer.values, answer.force
     given, y, figures = terms.given, z[terms.n :], z[terms.n + terms.m :]
-    objective = primal = dual = gap = slackness = size = strength = 0.0
+    objective = primal = dual = gap = slackness = size = strength = work = lost_work = largest = 0.0
     for v in range(terms.n):
         pull = curvature_of(terms, v) * z[v]
         force[v], objective = pull + given.q[v], objective + (0.5 * pull + given.q[v]) * z[v]
-        strength = max(strength, max(abs(pull), abs(given.q[v])))
+        strength, work = (
+            max(strength, max(abs(pull), abs(given.q[v]))),
+            work + (abs(pull) + abs(given.q[v])) * abs(z[v]),
+        )
     for e in range(terms.start[terms.m], terms.entries, 2):
         v, w, weight = terms.variable[e], terms.variable[e + 1], terms.value[e]
-        force[v], force[w], objective = (
-            force[v] + weight * z[w],
-            force[w] + weight * z[v],
-            objective + weight * z[v] * z[w],
-        )
+        force[v], force[w] = force[v] + weight * z[w], force[w] + weight * z[v]
+        objective += weight * z[v] * z[w]
     for r in range(terms.m):
         row = magnitude = 0.0
         for e in entries_of(terms, r):
@@ -166,12 +171,14 @@ def judge(answer: Answer) -> None:
         primal, size = max(primal, max(given.l[r] - row, row - given.u[r])), max(size, magnitude)
         if y[r] != 0.0:
             product = y[r] * ((given.u[r] if y[r] > 0.0 else given.l[r]) - row)
-            gap, slackness = gap + product, max(slackness, abs(product))
+            gap, slackness, work = gap + product, max(slackness, abs(product)), work + abs(y[r]) * magnitude
             for e in entries_of(terms, r):
                 force[terms.variable[e]] += terms.value[e] * y[r]
                 strength = max(strength, abs(terms.value[e] * y[r]))
     for v in range(terms.n):
-        dual, gap = max(dual, abs(force[v])), gap + force[v] * z[v]
+        dual, gap, largest = max(dual, abs(force[v])), gap + force[v] * z[v], max(largest, abs(z[v]))
+        lost_work += abs(force[v] * z[v])
     error = max(max(primal / (1.0 + size), dual / (1.0 + strength)), slackness / ((1.0 + size) * (1.0 + strength)))
+    error = max(error, lost_work / (work + _LEAST_FORCE * largest * (1.0 + strength)) if lost_work else 0.0)
     figures[0], figures[1], figures[2], figures[3] = objective, primal, dual, gap
     figures[4] = error if abs(objective + gap) < math.inf else math.inf

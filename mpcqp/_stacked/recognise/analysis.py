@@ -1,7 +1,7 @@
 """The whole analysis, step by step."""
 
 from ..._jit.kernel import kernel
-from .findings import Analysis
+from .findings import WITH_SUMS, Analysis
 from .levels import MOST_BORN, find_stages
 from .lifetimes import count_births, find_deaths, merge_if_dense, place_other_links, spread_inputs
 from .limits import group_limits
@@ -21,7 +21,7 @@ def analyse(analysis: Analysis, earlier: Terms) -> bool:
     find_constants(roles)
     settle_constants(roles)
     find_slacks(roles)
-    find_shortcuts(roles)
+    find_shortcuts(roles, analysis.way == WITH_SUMS)
     if not find_stages(levels):
         return False
     place_other_links(analysis)

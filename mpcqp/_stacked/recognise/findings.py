@@ -13,6 +13,7 @@ from .terms import Terms
 
 ON_INPUT, ON_STATE, MIXED, TERMINAL, ON_CONSTANTS, MERGED = range(6)
 """Where a limit goes. A MERGED one shares the place of an earlier row that bounds the same form."""
+WITH_SUMS, WITHOUT_SUMS, AS_ONE_STAGE = range(3)
 _BLUEPRINT_SIZES = 64, 256  # variables, with two rows and sixteen entries for each
 
 
@@ -27,6 +28,9 @@ class Analysis(Record):
     taken: Ints = shape("variable")  # which of its two bounds, as an input and as a state, a limit has: two bits
     states: Ints = shape("stage")  # how many each stage has
     counts: Ints = shape("stage")  # scratch
+    way: int  # to look for stages
+    sums: int  # how many rows are added up by states
+    core: int  # how many variables need room
     horizon: int
     nx: int
     nu: int

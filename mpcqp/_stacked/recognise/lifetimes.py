@@ -2,7 +2,7 @@
 
 from ..._jit.iteration import leading
 from ..._jit.kernel import inline, kernel
-from .findings import Analysis
+from .findings import AS_ONE_STAGE, Analysis
 from .levels import MOST_BORN, Levels, place_term
 from .roles import CONSTANT, DEFINED, EQUALITY, INPUT, LIMIT, SUM, is_core, is_link
 from .terms import fill, uses_of, variables_of
@@ -52,7 +52,8 @@ def merge_if_dense(analysis: Analysis) -> None:
     levels, roles, terms, total = analysis.levels, analysis.roles, analysis.terms, 0
     for v in range(terms.n):
         total += is_core(roles, v)
-    if total <= min(2 * count_births(analysis, INPUT), MOST_BORN):
+    analysis.core = total
+    if analysis.way == AS_ONE_STAGE or total <= min(2 * count_births(analysis, INPUT), MOST_BORN):
         levels.count = 1
         for v in range(terms.n):
             levels.birth[v] = 0 if is_core(roles, v) else -1

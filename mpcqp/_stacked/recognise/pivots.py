@@ -11,7 +11,8 @@ from .levels import Levels
 from .roles import DEFINED, EQUALITY, LIMIT, is_core, minus
 from .terms import clear, entries_of, uses_of
 
-_LEAST_PIVOT = 1e-9  # of its row's largest entry. Units can differ that much; what is smaller is taken for rounding.
+_LEAST_PIVOT = 1e-9  # of the largest in its row, or for a state in its column: what is smaller is taken for rounding
+_STATE_WEIGHT = 1e100  # more than any units can outweigh
 _LEAST_SHARED_PIVOT = 1e-2  # of the row's largest, for a variable that other rows have too: the usual threshold
 
 
@@ -34,17 +35,20 @@ class Pivots(Record):
 def _preference(pivots: Pivots, v: int) -> tuple[float, bool]:
     """A weight on its entry, and whether its stage has it in one row only, so that no other row is changed.
 
-    A state of explicit dynamics comes first in any units. Next is a copy. Last is a variable whose bounds would need
+    A state of explicit dynamics comes first, in any units. Next is a copy. Last is a variable whose bounds would need
     a mixed row, and among those an input that drives several states.
     """
     levels, roles, terms, here, later = pivots.levels, pivots.levels.roles, pivots.levels.terms, 0, False
+    own = largest = 0.0
     for e in uses_of(terms, v):
         if roles.kind[terms.term[e]] == EQUALITY:
+            largest = max(largest, abs(terms.value[e]))
+            own = abs(terms.value[e]) if levels.stage[terms.term[e]] == levels.birth[v] else own
             here += levels.stage[terms.term[e]] == levels.birth[v]
             later |= levels.stage[terms.term[e]] > levels.birth[v] and not roles.is_hub[v]
     needs_row = roles.is_bounded[v] and pivots.death[v] == levels.birth[v]
     if here == 1:
-        return 1 / _LEAST_PIVOT if later else 1e3 if needs_row else 1e4, True
+        return _STATE_WEIGHT if later and own > _LEAST_PIVOT * largest else 1e3 if needs_row else 1e4, True
     return 2e3 if later else 1.0 if needs_row else 10.0, False
 
 
@@ -87,7 +91,9 @@ def choose_pivots(pivots: Pivots, t: int) -> None:
         for j in range(width):
             shared = max(shared, 0.0 if is_private[j] else abs(row[j]))
         for j in range(width):
-            is_stable = abs(row[j]) > least and (is_private[j] or abs(row[j]) >= _LEAST_SHARED_PIVOT * shared)
+            is_stable = (abs(row[j]) > least or weights[j] == _STATE_WEIGHT) and (
+                is_private[j] or abs(row[j]) >= _LEAST_SHARED_PIVOT * shared
+            )
             if is_stable and weights[j] * abs(row[j]) > best:
                 best, choice = weights[j] * abs(row[j]), j
         if choice < 0:

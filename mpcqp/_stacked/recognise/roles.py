@@ -185,7 +185,7 @@ def _accumulate(counts: Ints, longest: int) -> None:
 
 
 @kernel
-def find_shortcuts(roles: Roles) -> None:
+def find_shortcuts(roles: Roles, with_sums: bool) -> None:
     """The rows and variables that would make distant stages look like neighbours. Also drops the free rows."""
     terms = roles.terms
     for r in range(terms.m):
@@ -194,7 +194,7 @@ def find_shortcuts(roles: Roles) -> None:
         roles.at_least[roles.size[r]] += is_link(roles, r)
     _accumulate(roles.at_least, terms.n)
     for r in range(terms.m):
-        if is_link(roles, r) and _stands_out(roles, roles.size[r]):
+        if with_sums and is_link(roles, r) and _stands_out(roles, roles.size[r]):
             for v in variables_of(terms, r):
                 roles.equalities[v] -= roles.kind[r] == EQUALITY
             roles.kind[r] = SUM

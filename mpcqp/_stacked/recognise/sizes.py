@@ -18,7 +18,7 @@ def count_states(analysis: Analysis) -> None:
             states[analysis.pivots.death[v] + 1] -= 1
     for r in range(analysis.terms.m):
         if analysis.roles.kind[r] == SUM and analysis.home[r] != MERGED:
-            analysis.home[r] = ON_STATE
+            analysis.home[r], analysis.sums = ON_STATE, analysis.sums + 1
             states[analysis.sum_start[r] + 1] += 1
             states[levels.stage[r] + 1] -= 1
             analysis.horizon = max(analysis.horizon, levels.stage[r])

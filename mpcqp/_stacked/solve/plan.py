@@ -19,15 +19,15 @@ from ..._solver.memory.planning import MOST_DUAL_INPUTS
 from ..._solver.memory.workspace import Workspace
 from ..._solver.settings import Settings
 from ..arrays import inspect_matrices, write_vectors
+from ..convexity import has_dense_factor
 from ..map.answer import FIGURES, Answer
 from ..map.places import new_places
 from ..map.vectors import OUTGROWN, new_mapping
 from ..qp import Matrices, StackedQp
-from ..recognise.findings import new_analysis
 from ..recognise.terms import NEW_A, NEW_P
+from .choice import best_analysis, sizes_of
 from .step import BEGIN, JUDGE, READS_MATRICES, StackedStep, run_analysis, run_placement, stacked_task
 
-WIDEST_STAGE, MOST_ROWS = 1000, 4000  # states and inputs, and mixed rows: beyond these a solve takes minutes
 _STAGED = frozenset(name for name, field in FIELDS.items() if field.staged)
 _PENALTIES = frozenset(name for name, field in FIELDS.items() if field.kind == "penalty")
 # In multiply-adds of Vecs: generating so much code for a size takes about 0.1 s, which a first solve has to wait for.
@@ -35,19 +35,11 @@ _LONGEST_UNROLLED = 200
 _DENSE_STEP = 8  # variables or rows: a few steps of a window that grows
 
 
-class TooLargeError(ValueError):
-    def __init__(self, qp: StackedQp) -> None:
-        super().__init__(
-            f"this QP of {qp.n} variables and {qp.m} rows has no narrow stages, and mpcqp solves a dense stage of up "
-            f"to {WIDEST_STAGE} variables and {MOST_ROWS} rows: a general sparse solver, such as OSQP, suits it better"
-        )
-
-
 @cache
 def precompile_stacked() -> None:
     """All at once, so that no later QP waits for a part that the first did not need."""
     precompile_solver()
-    for entry_point in (write_vectors, inspect_matrices, run_analysis, run_placement, stacked_task):
+    for entry_point in (write_vectors, inspect_matrices, has_dense_factor, run_analysis, run_placement, stacked_task):
         entry_point()
 
 
@@ -85,13 +77,9 @@ class Plan:
     def __init__(self, qp: StackedQp, earlier: Plan | None) -> None:
         """It will also cover what an `earlier` plan does, and takes over that one's workspace if it fits."""
         precompile_stacked()
-        entries = len(qp.matrices.entries) + qp.matrices.in_P + (earlier.terms.read("entries") if earlier else 0)
-        analysis: Any = new_analysis(qp.n, qp.m, entries)
+        analysis = best_analysis(qp, earlier and earlier.terms)
         self.terms, self.shape, self.lock = analysis.terms, (qp.n, qp.m), threading.Lock()
-        is_narrow = run_analysis()(analysis.address, (earlier or self).terms.address, qp.matrices.address, qp.address)
-        self.sizes = sizes = Sizes(*map(analysis.read, Sizes._fields))
-        if not is_narrow or sizes.nx + sizes.nu > WIDEST_STAGE + 1 or max(sizes.ng, sizes.nf) > MOST_ROWS:
-            raise TooLargeError(qp)
+        self.sizes = sizes = sizes_of(analysis)
         room, Plan._last_sizes = _room_for(sizes, Plan._last_sizes), sizes
         blank, self.bytes = _blank_problem(room, bool(analysis.read("is_soft")))
         if earlier and earlier.workspace.stored.structure is blank._structure:

@@ -167,6 +167,11 @@ class _Recording:
 class Array(_Recording, np.ndarray):
     """Of objects, which are `Number`s or floats."""
 
+    __array_priority__ = 1.0  # so that `matrix.dot(x)` is one too
+
+    def astype(self, *_: Any, **__: Any) -> Any:
+        return self.copy()
+
 
 class Number(_Recording):
     def __init__(self, expression: Any) -> None:
@@ -175,13 +180,13 @@ class Number(_Recording):
     def __bool__(self) -> NoReturn:
         raise UntraceableError(
             "Python's if, and, or, max and min need a value, and a traced variable has none: "
-            "write np.where(condition, a, b), np.maximum, np.minimum or np.clip"
+            "write np.where(condition, a, b), np.maximum, np.minimum or np.clip, and put np.array around lists"
         )
 
     def __float__(self) -> NoReturn:
         raise UntraceableError(
             "a traced variable cannot become a plain number: write np.sin for math.sin and so on, leave out float(), "
-            "and make an array that you fill in with np.zeros(n, like=x) or np.zeros_like(x)"
+            "and make an array that you fill in or add to with np.zeros(n, like=x), or np.array([...], like=x)"
         )
 
     __int__ = __index__ = __float__

@@ -34,8 +34,8 @@ def expression_for(name: str, function: Any, arguments: list[Any]) -> Any:
     except Exception as error:
         cause = next((each for each in (error, error.__cause__) if isinstance(each, UntraceableError)), None)
         advice = (
-            f"{type(error).__name__}: {error}. It gets vectors of {sizes} entries, may use np. functions on them, "
-            "and must return one vector or list"
+            f"{type(error).__name__}: {error}. It gets vectors of {sizes} entries, may use np. functions on them "
+            "and on lists that are wrapped in np.array, and must return one vector or list"
         )
         raise ValueError(f"{call} cannot be traced: {cause or advice}") from error
 

@@ -109,10 +109,12 @@ class CompiledSqp(CompiledStep):
             x, u, _ = np.split(self._points()[stage], [nx, nx + nu])
             return f"The model or its derivative is NaN or infinite at stage {stage}, where x is {x} and u is {u}."
         if read("cause") == LEAST_VIOLATION:
-            return "That is for the plant as linearised at the plan that came nearest to its limits."
+            return (
+                "That holds near the plan that came nearest to the limits: another u_last starts the search elsewhere."
+            )
         if read("cause") == NO_CAUSE:
             return ""
-        advice = "More weight on the inputs or their rates helps, and so does a smoother model."
+        advice = "More weight on the inputs or their rates helps, and so does a looser tol or iterations=k."
         if read("cause") == NO_DESCENT:
             advice = "The model may have a kink or a jump there, or the edge of its domain: smooth it, or add limits."
         if read("violation") > _CLEAR_VIOLATION and (limits := self._pressing_limits()):

@@ -5,6 +5,7 @@ import math
 from ...._jit.kernel import inline, kernel
 from ...._linalg.copy import copy_floats
 from ...._methods.codes import INACCURATE, ITERATION_LIMIT, RUNNING, SOLVED, TIME_LIMIT, UNBOUNDED
+from ...._methods.optimality.acceptance import aim_of
 from ...._solver.flat import HEADER, HEADER_SIZE
 from ..records import NO_PLAN, PLAN_AGE
 from .anderson import extrapolate, remember_step
@@ -103,11 +104,11 @@ def _damp(sqp: Sqp, factor: float) -> None:
 def _is_near(sqp: Sqp, last_size: float, predicted: float) -> bool:
     """Whether the steps still to come, which shrink like a geometric series, add up to little.
 
-    Where the cost is so flat that rounding hides what a step gains, a hundred times as much must do.
+    Where the cost is so flat that a step gains less than a QP resolves, a hundred times as much must do.
     """
     size, tol = sqp.progress.step * (1.0 + sqp.damping), sqp.step.job.work.qp.tol
     rate = min(max(sqp.progress.step / last_size, _LEAST_RATE), 1.0 - _LEAST_RATE) if sqp.anderson.count else 0.5
-    is_flat = _DECREASE * predicted <= _rounding(sqp)
+    is_flat = predicted <= aim_of(tol) * (abs(merit_of(sqp, sqp.current)) + sqp.constant)
     return size * rate <= (1.0 - rate) * _DISTANCE_ALLOWANCE * tol or (
         is_flat and size <= 100 * _DISTANCE_ALLOWANCE * tol
     )
