@@ -52,7 +52,7 @@ _WORDS = {
     "outputs": "outputname outputnames",
     "states": "statename statenames",
     "tol": "epsabs epsrel eps tolerance",
-    "max_iter": "maxiterations maxit",
+    "max_iter": "maxiterations maxit iterations",
     **_sided("u", "u mv input"),
     **_sided("x", "x state"),
     **_sided("y g", "y g ov output"),
@@ -76,7 +76,8 @@ _PLACES = {
     "mpcqp.Problem(...) and Solver.update(...)": " ".join(FIELDS),
     "mpcqp.Controller(...) and Controller.update(...)": (
         "A B C D E dt continuous Q Qy R R_rate QN u_l1 x_ref y_ref u_ref u_price d u_min u_max rate_min rate_max x_min "
-        "x_max y_min y_max x_soft_l1 x_soft_l2 y_soft_l1 y_soft_l2 CN gN_min gN_max control_horizon blocks observer"
+        "x_max y_min y_max x_soft_l1 x_soft_l2 y_soft_l1 y_soft_l2 CN gN_min gN_max control_horizon blocks observer "
+        "iterations"
     ),
     "mpcqp.Controller(...) and of each call of it": "u_last",
     "mpcqp.Problem(...) and mpcqp.Controller(...): to change it, make a new one": "horizon",
